@@ -1,0 +1,1 @@
+"""Ready-made analyses: the YAML files that `extends:` can name."""
