@@ -1,0 +1,102 @@
+"""The events of a run."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import Array
+from .errors import AnalysisError, suggest
+
+
+@dataclass(frozen=True, eq=False)
+class Events:
+    """Onsets and durations in seconds, a text label and an amplitude per event.
+
+    `values` holds further numbers per event, such as response times, with NaN where there is none.
+    """
+
+    onset: Array
+    duration: Array
+    condition: Array
+    amplitude: Array
+    values: Mapping[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, onset: ArrayLike, condition: ArrayLike = "event", duration: ArrayLike = 0, amplitude: ArrayLike = 1
+    ) -> "Events":
+        """Events from lists; a single value stands for every event."""
+        onsets = np.atleast_1d(np.asarray(onset, float))
+        return cls(
+            onsets,
+            np.broadcast_to(np.asarray(duration, float), onsets.shape),
+            np.broadcast_to(np.asarray(condition, str), onsets.shape),
+            np.broadcast_to(np.asarray(amplitude, float), onsets.shape),
+        )
+
+    def __len__(self) -> int:
+        return len(self.onset)
+
+    def take(self, which: Array) -> "Events":
+        values = {name: column[which] for name, column in self.values.items()}
+        return Events(self.onset[which], self.duration[which], self.condition[which], self.amplitude[which], values)
+
+
+def joined(parts: Sequence[Events]) -> Events:
+    """All the events of `parts` on one clock."""
+    names = dict.fromkeys(name for part in parts for name in part.values)
+    return Events(
+        np.concatenate([part.onset for part in parts]),
+        np.concatenate([part.duration for part in parts]),
+        np.concatenate([part.condition for part in parts]),
+        np.concatenate([part.amplitude for part in parts]),
+        {name: np.concatenate([p.values.get(name, np.full(len(p), np.nan)) for p in parts]) for name in names},
+    )
+
+
+def conditions_of(runs: Sequence[Events]) -> tuple[str, ...]:
+    """The conditions that occur in any run, sorted."""
+    return tuple(sorted({str(name) for events in runs for name in events.condition}))
+
+
+def typical_duration(runs: Sequence[Events]) -> float:
+    """The median duration of all events, in seconds."""
+    durations = np.concatenate([events.duration for events in runs])
+    return float(np.percentile(durations, 50, method="higher")) if durations.size else 0.0
+
+
+def with_modulators(runs: Sequence[Events], columns: Sequence[str]) -> list[Events]:
+    """Add a condition `<condition>_x_<column>` wherever the column varies within a condition.
+
+    Its amplitudes are the column minus its mean over that condition in all runs, so the plain condition stays
+    the response at the mean. An event with no value counts as being at the mean.
+    """
+    everything = joined(runs)
+    added: list[list[Events]] = [[events] for events in runs]
+    for column in columns:
+        means = _modulator_means(everything, column)
+        for events, parts in zip(runs, added, strict=True):
+            values = events.values.get(column, np.full(len(events), np.nan))
+            for name, mean in means.items():
+                rows = (events.condition == name) & np.isfinite(values)
+                amplitude = events.amplitude[rows] * (values[rows] - mean)
+                parts.append(Events.of(events.onset[rows], f"{name}_x_{column}", events.duration[rows], amplitude))
+    return [joined(parts) for parts in added]
+
+
+def _modulator_means(events: Events, column: str) -> dict[str, float]:
+    if column not in events.values:
+        message = f"the events have no column of numbers named {column!r}; {suggest(column, events.values)}"
+        raise AnalysisError(message, ("modulators",))
+    means, conditions = {}, conditions_of([events])
+    for name in conditions:
+        values = events.values[column][(events.condition == name) & np.isfinite(events.values[column])]
+        if values.size and np.ptp(values) > 0:
+            means[name] = float(values.mean())
+            if f"{name}_x_{column}" in conditions:
+                raise AnalysisError(f"a condition is already named {name}_x_{column}; rename it", ("modulators",))
+    if not means:
+        raise AnalysisError(f"the modulator {column!r} does not vary within any condition", ("modulators",))
+    return means

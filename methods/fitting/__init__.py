@@ -1,0 +1,1 @@
+"""Least squares from sufficient statistics: what every response model shares."""

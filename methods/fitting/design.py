@@ -1,0 +1,115 @@
+"""The stimulus matrix X: every condition convolved with every function of a response basis."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import AnalysisError, listed
+from ..events import Events, conditions_of
+from ..timing import Timing, run_rows, slice_clocks
+from .scans import Run
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Functions of the time since an event's onset.
+
+    `evaluate(lag, duration)` gives (events, functions); it is zero outside `first` to `last` + duration seconds.
+    `curves` (lags, functions) turns coefficients into the response at `lags`, and `effect` (functions) turns
+    them into the one number that a t contrast compares.
+    """
+
+    evaluate: Callable[[Array, Array], Array]
+    names: tuple[str, ...]
+    first: float
+    last: float
+    lags: Array
+    curves: Array
+    effect: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """`x` is (clocks, volumes of all runs, conditions x functions); a condition's columns are adjacent."""
+
+    x: Array
+    conditions: tuple[str, ...]
+    basis: Basis
+
+    @property
+    def n_columns(self) -> int:
+        return self.x.shape[2]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(conditions, functions)"""
+        return len(self.conditions), len(self.basis.names)
+
+    @property
+    def columns(self) -> list[str]:
+        return [condition + name for condition in self.conditions for name in self.basis.names]
+
+
+def convolve(basis: Basis, timings: Sequence[Timing], events: Sequence[Events]) -> Design:
+    """Evaluate the basis at every volume's exact lag from every event. Overlapping events sum."""
+    conditions = conditions_of(events)
+    if not conditions:
+        raise AnalysisError("there are no events to fit")
+    offsets, _ = slice_clocks(timings)
+    rows = run_rows(timings)
+    x = np.zeros((len(offsets), rows[-1].stop, len(conditions), len(basis.names)))
+    for index, (timing, run) in enumerate(zip(timings, events, strict=True)):
+        code = np.searchsorted(conditions, run.condition)
+        for clock, offset in enumerate(offsets[:, index]):
+            event, volume, lag = _samples(basis, timing, run, offset)
+            values = basis.evaluate(lag, run.duration[event]) * run.amplitude[event, None]
+            np.add.at(x[clock, rows[index]], (volume, code[event]), values)
+    return Design(x.reshape(*x.shape[:2], -1), conditions, basis)
+
+
+def _samples(basis: Basis, timing: Timing, events: Events, offset: float) -> tuple[Array, Array, Array]:
+    """Every (event, volume, lag) that falls within the basis's reach."""
+    position = (events.onset - timing.start - offset) / timing.tr
+    first = np.clip(np.floor(position + basis.first / timing.tr), 0, timing.n_volumes).astype(int)
+    reach = np.ceil(position + (basis.last + events.duration) / timing.tr) + 1
+    counts = np.maximum(np.clip(reach, 0, timing.n_volumes).astype(int) - first, 0)
+    event = np.repeat(np.arange(len(events)), counts)
+    volume = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts - first, counts)
+    return event, volume, (volume - position[event]) * timing.tr
+
+
+def adjusted(design: Design, runs: Sequence[Run]) -> Array:
+    """X with each run's nuisance terms projected out."""
+    parts = zip(runs, run_rows([run.timing for run in runs]), strict=True)
+    return np.concatenate([run.residual(design.x[:, rows], run.design_basis) for run, rows in parts], axis=1)
+
+
+def residual_volumes(runs: Sequence[Run]) -> int:
+    """The kept volumes that the nuisance terms leave free."""
+    return sum(int(run.timing.kept.sum()) - run.data_basis.shape[1] for run in runs)
+
+
+def require_estimable(design: Design, runs: Sequence[Run], remedy: str) -> None:
+    """Stop unless every column can be estimated and the noise can still be measured."""
+    free = residual_volumes(runs)
+    if design.n_columns >= free:
+        n_conditions, n_functions = design.shape
+        raise AnalysisError(
+            f"the design has {design.n_columns} columns ({n_conditions} conditions x {n_functions}: "
+            f"{listed(design.conditions)}), but drift, confounds and censoring leave {free} volumes; {remedy}"
+        )
+    for x, raw in zip(adjusted(design, runs), design.x, strict=True):
+        if dependent := dependent_columns(x.T @ x, np.einsum("tp,tp->p", raw, raw)):
+            raise AnalysisError(
+                f"the design is singular: the columns {listed(design.columns[i] for i in dependent)} are empty, or "
+                f"depend on each other or on the drift and confounds; {remedy}"
+            )
+
+
+def dependent_columns(gram: Array, sizes: Array) -> list[int]:
+    """The columns that take part in a linear dependence. `sizes` are their sums of squares before adjusting."""
+    scale = np.sqrt(np.where(sizes > 0, sizes, 1))
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    return np.flatnonzero((vectors[:, values < 1e-9] ** 2).sum(1) > 1e-6).tolist()

@@ -1,0 +1,148 @@
+"""Fitting: a response model and a noise model applied to scans and events."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from ..arrays import Array
+from ..events import Events
+from ..models.base import ResponseModel
+from ..noise.base import NoiseModel, Weighted
+from ..noise.white import White
+from ..parallel import thread_map
+from .contrasts import Contrast
+from .design import Design
+from .inference import Test
+from .scans import Scans
+from .statistics import Voxels, columns, voxel_blocks
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Coefficients (columns, voxels) of a design, in the units of the scans."""
+
+    design: Design
+    coefficients: Array
+    clock: Array
+
+    def times(self, x: Array) -> Array:
+        """`x` (clocks, rows, columns) times the coefficients, as (rows, voxels)."""
+        product, matrices = np.empty((x.shape[1], len(self.clock)), np.float32), x.astype(np.float32)
+
+        def multiply(block: tuple[int, Voxels]) -> None:
+            product[:, block[1]] = matrices[block[0]] @ columns(self.coefficients, block[1])
+
+        thread_map(multiply, voxel_blocks(self.clock))
+        return product
+
+    def predict(self, rows: slice | Array = slice(None)) -> Array:
+        """The stimulus effects X h at these volumes."""
+        return self.times(self.design.x[:, rows])
+
+
+@runtime_checkable
+class Predictor(Protocol):
+    """What cross-validation needs."""
+
+    def solutions(self, scans: Scans, events: Sequence[Events], left_out: Sequence[Array]) -> Iterator[Solution]:
+        """A solution per set of volumes, in which those volumes had no part. An empty set gives the whole fit."""
+
+
+@runtime_checkable
+class Tester(Protocol):
+    """What the audit needs."""
+
+    def test(self, scans: Scans, events: Sequence[Events], contrasts: Mapping[str, Contrast]) -> dict[str, Test]:
+        """The very tests that the step reports. Weights follow the sorted conditions of `events`."""
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A response model with a noise model: a `Predictor` and a `Tester`."""
+
+    model: ResponseModel
+    noise: NoiseModel = field(default_factory=White)
+
+    def design(self, scans: Scans, events: Sequence[Events]) -> Design:
+        design = self.model.design(scans.timings, events)
+        self.model.check(design, scans.runs)
+        return design
+
+    def fit(self, scans: Scans, events: Sequence[Events]) -> "Fit":
+        design = self.design(scans, events)
+        return Fit(self.model, scans, design, self.noise.weigh(scans, design))
+
+    def solutions(self, scans: Scans, events: Sequence[Events], left_out: Sequence[Array]) -> Iterator[Solution]:
+        design = self.design(scans, events)
+        for statistics in self.noise.folds(scans, design, left_out):
+            yield Solution(design, self.model.solve(statistics, design), scans.clock)
+
+    def test(self, scans: Scans, events: Sequence[Events], contrasts: Mapping[str, Contrast]) -> dict[str, Test]:
+        return self.fit(scans, events).raw_tests(contrasts)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A fitted model. Its results are computed when they are first asked for."""
+
+    model: ResponseModel
+    scans: Scans
+    design: Design
+    weighted: Weighted
+
+    @cached_property
+    def solution(self) -> Solution:
+        return Solution(self.design, self.model.solve(self.weighted.statistics, self.design), self.scans.clock)
+
+    @cached_property
+    def unit(self) -> Array:
+        """Per voxel, the factor from the units of the scans to those reported.
+
+        Kay's percent change is relative to the constant term, which is the mean less the mean stimulus effect.
+        A constant under half or over twice the mean is an artefact of a poorly determined fit; the mean stands in.
+        """
+        if self.scans.scale != "percent":
+            return np.ones(self.scans.n_voxels, np.float32)
+        baseline = 100 - self.solution.times(self.design.x[:, self.scans.kept].mean(1, keepdims=True))[0]
+        return 100 / np.where((baseline > 50) & (baseline < 200), baseline, 100)
+
+    @property
+    def coefficients(self) -> Array:
+        """(conditions, functions, voxels), in the reported units."""
+        return (self.solution.coefficients * self.unit).reshape(*self.design.shape, -1)
+
+    @property
+    def responses(self) -> Array:
+        """(conditions, lags, voxels) at `design.basis.lags`, in the reported units."""
+        return self.design.basis.curves.astype(np.float32) @ self.coefficients
+
+    @property
+    def effects(self) -> Array:
+        """(conditions, voxels): the number per condition that t contrasts compare."""
+        return self.design.basis.effect @ self.coefficients
+
+    def raw_tests(self, contrasts: Mapping[str, Contrast]) -> dict[str, Test]:
+        """The tests that the model has, with effects in the units of the scans."""
+        hypotheses = {name: self.model.hypothesis(self.design, contrast) for name, contrast in contrasts.items()}
+        valid = {name: hypothesis for name, hypothesis in hypotheses.items() if hypothesis is not None}
+        tests = dict(zip(valid, self.weighted.test(list(valid.values())), strict=True))
+        for name, test in tests.items():
+            if contrasts[name].kind == "t" and test.effect is None:
+                weights = np.kron(contrasts[name].weights[0], self.design.basis.effect)
+                tests[name] = replace(test, effect=weights @ self.solution.coefficients)
+        return tests
+
+    def tests(self, contrasts: Mapping[str, Contrast]) -> dict[str, Test]:
+        """The tests that the model has, with effects in the reported units."""
+        return {name: test.scaled(self.unit) for name, test in self.raw_tests(contrasts).items()}
+
+    def residuals(self) -> Array:
+        """(volumes, voxels): the scans less the stimulus and nuisance effects, zero where censored."""
+        residuals = np.empty_like(self.scans.y)
+        for run, rows in self.scans.parts:
+            stimulus = self.solution.times(run.residual(self.design.x[:, rows], run.design_basis))
+            np.subtract(run.residual(self.scans.y[rows]), stimulus, out=residuals[rows])
+        return residuals

@@ -1,0 +1,200 @@
+"""A subject's series with everything about them that does not depend on the events."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from ..arrays import Array
+from ..drift import Drift
+from ..errors import AnalysisError
+from ..parallel import chunks, thread_map
+from ..timing import Timing, run_rows, slice_clocks
+
+Scale = Literal["percent", "mean", "none"]
+
+
+def orthonormal(columns: Array, kept: Array) -> Array:
+    """An orthonormal basis of `columns` on the kept rows, zero on the others. Redundant columns drop out."""
+    rows = columns[kept]
+    norms = np.linalg.norm(rows, axis=0)
+    basis = np.zeros((len(columns), 0))
+    if norms.any():
+        u, s, _ = np.linalg.svd(rows[:, norms > 0] / norms[norms > 0], full_matrices=False)
+        basis = np.zeros((len(columns), int((s > 1e-7 * s[0]).sum())))
+        basis[kept] = u[:, : basis.shape[1]]
+    return basis
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A run's timing and nuisance terms, each (volumes, terms).
+
+    `drift` and `confounds` are fitted together with the stimulus. `filtered` is removed from the data alone.
+    """
+
+    timing: Timing
+    drift: Array
+    confounds: Array
+    filtered: Array
+
+    @classmethod
+    def of(cls, timing: Timing, drift: Drift | None = None, confounds: Array | None = None) -> "Run":
+        model = drift or Drift()
+        if model.size(timing) >= timing.n_volumes:
+            raise AnalysisError(f"{timing.name}: the drift has more terms than the {timing.n_volumes} volumes")
+        columns = np.empty((timing.n_volumes, 0)) if confounds is None else confounds
+        return cls(timing, model.regressors(timing), columns - columns[timing.kept].mean(0), model.filtered(timing))
+
+    @cached_property
+    def design_basis(self) -> Array:
+        """An orthonormal basis of what is projected out of the design."""
+        return orthonormal(np.hstack([self.drift, self.confounds]), self.timing.kept)
+
+    @cached_property
+    def data_basis(self) -> Array:
+        """An orthonormal basis of what is projected out of the data."""
+        if not self.filtered.size:
+            return self.design_basis
+        return orthonormal(np.hstack([self.drift, self.confounds, self.filtered]), self.timing.kept)
+
+    def residual(self, values: Array, basis: Array | None = None) -> Array:
+        """`values` (..., volumes, columns) without `basis` (default: `data_basis`), zero where censored."""
+        q = (self.data_basis if basis is None else basis).astype(values.dtype)
+        residual = values - q @ (q.T @ values)
+        residual[..., list(self.timing.censored), :] = 0
+        return residual
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """Where the voxels lie: a 3D mask, whose true voxels in Fortran order are the columns of the series."""
+
+    mask: Array
+    affine: Array
+
+    @cached_property
+    def indices(self) -> Array:
+        """(voxels, 3) array indices."""
+        return np.argwhere(self.mask.T)[:, ::-1]
+
+    @property
+    def voxel_mm(self) -> Array:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    def volume(self, values: Array) -> Array:
+        """Per-voxel `values` (voxels, ...) as a volume (x, y, z, ...), zero outside the mask."""
+        volume = np.zeros(self.mask.shape + values.shape[1:], values.dtype)
+        volume[tuple(self.indices.T)] = values
+        return volume
+
+    def values(self, volume: Array) -> Array:
+        """The inverse of `volume`."""
+        return volume[tuple(self.indices.T)]
+
+    def take(self, voxels: Array) -> "Lattice":
+        """The lattice of the voxels where the boolean `voxels` is true."""
+        return Lattice(self.volume(voxels), self.affine)
+
+
+@dataclass(frozen=True, eq=False)
+class Scans:
+    """Runs stacked in time. `y` is (volumes, voxels) float32, centred per run and zero where censored.
+
+    Unless `scale` is `none`, `y` is in percent of each run's mean. `lattice` is None for regions and surfaces.
+    """
+
+    y: Array
+    runs: tuple[Run, ...]
+    scale: Scale = "percent"
+    lattice: Lattice | None = None
+
+    @classmethod
+    def of(
+        cls,
+        series: Array,
+        runs: Sequence[Run],
+        scale: Scale = "percent",
+        lattice: Lattice | None = None,
+        *,
+        copy: bool = True,
+    ) -> "Scans":
+        """Centre and scale raw `series` (volumes of all runs, voxels)."""
+        y = np.array(series, np.float32, order="C", copy=copy or None)
+        timings = [run.timing for run in runs]
+        if y.ndim != 2 or len(y) != sum(timing.n_volumes for timing in timings):
+            raise AnalysisError(f"the series have shape {y.shape}; they must be (volumes of all runs, voxels)")
+        for timing, rows in zip(timings, run_rows(timings), strict=True):
+            _centre(y[rows], timing, scale)
+        return cls(y, tuple(runs), scale, lattice)
+
+    @property
+    def n_voxels(self) -> int:
+        return self.y.shape[1]
+
+    @property
+    def timings(self) -> list[Timing]:
+        return [run.timing for run in self.runs]
+
+    @property
+    def kept(self) -> Array:
+        return np.concatenate([run.timing.kept for run in self.runs])
+
+    @cached_property
+    def parts(self) -> list[tuple[Run, slice]]:
+        """Each run with its rows."""
+        return list(zip(self.runs, run_rows(self.timings), strict=True))
+
+    @cached_property
+    def clock(self) -> Array:
+        """Each voxel's clock: which of the design's matrices applies to it."""
+        _, of_slice = slice_clocks(self.timings)
+        if of_slice is None:
+            return np.zeros(self.n_voxels, np.intp)
+        axes = {timing.slice_axis for timing in self.timings if timing.slices == "modelled"}
+        if self.lattice is None or len(axes) > 1:
+            raise AnalysisError("slice times can be modelled only in volumes that share one slice axis")
+        return of_slice[self.lattice.indices[:, axes.pop()]]
+
+    def censoring(self, rows: Array) -> "Scans":
+        """The scans with `rows` censored as well. Nothing of their values remains."""
+        y, runs = self.y.copy(), []
+        for run, part in self.parts:
+            local = rows[(rows >= part.start) & (rows < part.stop)] - part.start
+            timing = replace(run.timing, censored=tuple(np.union1d(run.timing.censored, local).astype(int).tolist()))
+            runs.append(replace(run, timing=timing) if local.size else run)
+            y[part][local] = 0
+        return replace(self, y=y, runs=tuple(runs))
+
+    def take(self, voxels: Array) -> "Scans":
+        """The scans of the voxels where the boolean `voxels` is true."""
+        return replace(self, y=self.y.compress(voxels, axis=1), lattice=self.lattice and self.lattice.take(voxels))
+
+    def only(self, index: int) -> "Scans":
+        """The scans of one run."""
+        run, rows = self.parts[index]
+        return replace(self, y=self.y[rows], runs=(run,))
+
+
+def _centre(y: Array, timing: Timing, scale: Scale) -> None:
+    kept = timing.kept
+    if kept.sum() < 2:
+        raise AnalysisError(f"{timing.name}: fewer than two of its {timing.n_volumes} volumes are left to fit")
+
+    def centre(voxels: slice) -> None:
+        block = y[:, voxels]
+        block[~kept] = 0
+        mean = block.sum(0, dtype=np.float64) / kept.sum()
+        if not np.isfinite(mean).all():
+            raise AnalysisError(f"{timing.name}: the series hold NaN or infinite values; mask those voxels")
+        if scale != "none" and (mean <= 0).any():
+            message = f"{timing.name}: a mean of {mean.min():.3g} has no percent change; centred data needs scale: none"
+            raise AnalysisError(message, ("scale",))
+        block -= mean.astype(np.float32)
+        if scale != "none":
+            block *= (100 / mean).astype(np.float32)
+        block[~kept] = 0
+
+    thread_map(centre, chunks(y.shape[1]))

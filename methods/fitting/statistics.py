@@ -1,0 +1,86 @@
+"""Sufficient statistics: after the nuisance terms are projected out, a voxel is X'y, y'y and a shared X'X."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..parallel import CHUNK, chunks, thread_map
+
+Voxels = slice | Array
+
+
+def voxel_blocks(group: Array, size: int = CHUNK) -> list[tuple[int, Voxels]]:
+    """Pieces of work (group, voxels), each within one group."""
+    if not group.size or (group == group[0]).all():
+        return [(int(group[0]), voxels) for voxels in chunks(len(group), size)]
+    order = np.argsort(group, kind="stable")
+    members = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+    return [(int(group[voxels[0]]), voxels[part]) for voxels in members for part in chunks(len(voxels), size)]
+
+
+def columns(values: Array, voxels: Voxels) -> Array:
+    """`values[:, voxels]`, with the voxels adjacent in memory."""
+    return values[:, voxels] if isinstance(voxels, slice) else values.take(voxels, axis=1)
+
+
+def pseudo_inverse(gram: Array) -> Array:
+    """The inverse of X'X. A direction that the data say nothing about gets no weight."""
+    diagonal = np.diag(gram)
+    scale = 1 / np.sqrt(np.where(diagonal > 1e-14 * diagonal.max(initial=0), diagonal, np.inf))
+    scaled = gram * np.outer(scale, scale)
+    try:
+        inverse = np.linalg.inv(scaled)
+        if np.diag(inverse).min() > 0 and np.abs(inverse).max() < 1e8:
+            return inverse * np.outer(scale, scale)
+    except np.linalg.LinAlgError:
+        pass
+    return np.linalg.pinv(scaled, rcond=1e-9, hermitian=True) * np.outer(scale, scale)
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """X'X as `gram` (groups, columns, columns), `xty` (columns, voxels) and `yty` (voxels).
+
+    Voxels of one `group` share a clock and a noise colour, and so a Gram matrix. After prewhitening, X and y are
+    the whitened ones. `dof` is the number of volumes less the nuisance terms.
+    """
+
+    gram: Array
+    group: Array
+    xty: Array
+    yty: Array
+    dof: float
+
+    @cached_property
+    def inverse(self) -> Array:
+        """(X'X)^-1 per group."""
+        return np.stack(thread_map(pseudo_inverse, self.gram))
+
+    def each(self, function: Callable[[int, Voxels], None], size: int = CHUNK) -> None:
+        """Call `function(group, voxels)` on threads, for pieces that cover all voxels."""
+        thread_map(lambda block: function(*block), voxel_blocks(self.group, size))
+
+    def least_squares(self) -> Array:
+        """(X'X)^-1 X'y, as (columns, voxels)."""
+        coefficients, inverse = np.empty_like(self.xty), self.inverse.astype(self.xty.dtype)
+
+        def solve(group: int, voxels: Voxels) -> None:
+            coefficients[:, voxels] = inverse[group] @ columns(self.xty, voxels)
+
+        self.each(solve)
+        return coefficients
+
+    def error(self, coefficients: Array) -> Array:
+        """The residual sum of squares of any coefficients b: y'y - 2 b'X'y + b'X'X b."""
+        error = np.empty_like(self.yty)
+
+        def measure(group: int, voxels: Voxels) -> None:
+            b = columns(coefficients, voxels).astype(float)
+            gain = 2 * columns(self.xty, voxels) - self.gram[group] @ b
+            error[voxels] = self.yty[voxels] - np.einsum("pv,pv->v", b, gain)
+
+        self.each(measure)
+        return np.maximum(error, 0)

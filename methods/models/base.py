@@ -1,0 +1,44 @@
+"""The one interface of response models. It serves fitting, cross-validation, the jackknife and the audit."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..events import Events
+from ..fitting.contrasts import Contrast
+from ..fitting.design import Basis, Design, convolve, require_estimable
+from ..fitting.inference import Hypothesis
+from ..fitting.scans import Run
+from ..fitting.statistics import Statistics
+from ..timing import Timing
+
+
+class ResponseModel(ABC):
+    """A basis for the response, and a way to choose its coefficients from sufficient statistics.
+
+    Only `basis` is required; the rest then describes an unconstrained linear model.
+    """
+
+    remedy = "merge conditions, vary the intervals between events, or use fewer drift terms or confounds"
+
+    @abstractmethod
+    def basis(self, timings: Sequence[Timing], events: Sequence[Events]) -> Basis: ...
+
+    def design(self, timings: Sequence[Timing], events: Sequence[Events]) -> Design:
+        return convolve(self.basis(timings, events), timings, events)
+
+    def check(self, design: Design, runs: Sequence[Run]) -> None:
+        """Raise `AnalysisError` if this model cannot be fitted to this design."""
+        require_estimable(design, runs, self.remedy)
+
+    def solve(self, statistics: Statistics, design: Design) -> Array:
+        """The (columns, voxels) coefficients. Whatever is learned from data is learned here, so in each fold."""
+        return statistics.least_squares()
+
+    def hypothesis(self, design: Design, contrast: Contrast) -> Hypothesis | None:
+        """The linear hypothesis that tests `contrast`, or None if this model has no valid test."""
+        if contrast.kind == "t":
+            return Hypothesis(np.kron(contrast.weights, design.basis.effect), "t")
+        return Hypothesis.joint(np.kron(contrast.weights, np.eye(design.shape[1])))

@@ -1,0 +1,52 @@
+"""The general linear model with an assumed response."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from .. import hrf as responses
+from ..arrays import Array
+from ..events import Events, typical_duration
+from ..fitting.design import Basis
+from ..timing import Timing
+from .base import ResponseModel
+
+Derivative = Literal["time", "dispersion"]
+
+
+@dataclass(frozen=True)
+class Canonical(ResponseModel):
+    """A canonical response, integrated exactly over each event, with optional derivatives.
+
+    One scale serves all conditions: an isolated event of the median duration peaks at 1, so a coefficient is the
+    height of the response to such an event. A t contrast weighs the canonical term alone; an F contrast takes
+    in the derivatives too.
+    """
+
+    hrf: responses.HrfName = "spm"
+    derivatives: tuple[Derivative, ...] = ()
+
+    def basis(self, timings: Sequence[Timing], events: Sequence[Events]) -> Basis:
+        main, duration = responses.canonical(self.hrf), typical_duration(events)
+        derive = {"time": responses.time_derivative, "dispersion": responses.dispersion_derivative}
+        functions = [main, *(derive[name](self.hrf) for name in self.derivatives)]
+        lags = np.linspace(0, 30 + duration, 61)
+        mixing = _orthogonalising(functions, duration) / responses.peak(main, duration)
+
+        def evaluate(lag: Array, length: Array) -> Array:
+            return np.column_stack([function.response(lag, length) for function in functions]) @ mixing
+
+        names = ("", *(f"_{name}_derivative" for name in self.derivatives))
+        curves = evaluate(lags, np.full(len(lags), duration))
+        return Basis(evaluate, names, 0.0, main.length, lags, curves, np.eye(len(functions))[0])
+
+
+def _orthogonalising(functions: Sequence[responses.GammaSum], duration: float) -> Array:
+    """The mixing that makes each function's response to a typical event orthogonal to those before it."""
+    if len(functions) == 1:
+        return np.ones((1, 1))
+    lags = np.linspace(0, duration + functions[0].length, 1000)
+    r = np.linalg.qr(np.column_stack([function.response(lags, duration) for function in functions]), mode="r")
+    return np.linalg.inv(r / np.diag(r)[:, None])

@@ -1,0 +1,107 @@
+"""The finite impulse response model (Kay et al. 2008, "FIR Model"), on piecewise-linear bases."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import AnalysisError
+from ..events import Events, typical_duration
+from ..fitting.design import Basis
+from ..timing import Timing, slice_clocks
+from .base import ResponseModel
+
+KAY_AMPLITUDE_WINDOW = (3.0, 7.0)
+_ROUNDING = 1e-4  # In steps: what a TR stored in float32 can add up to over a run.
+
+
+@dataclass(frozen=True)
+class Fir(ResponseModel):
+    """A free response per condition at lags 0, `step`, ... `window` seconds, linear in between.
+
+    On the TR grid the tents are Kay's shifted deltas. The response is to the whole event, whatever its duration,
+    unless `durations` asks for the tents to be averaged over it. A t contrast compares the mean response within
+    `amplitude_window`; an F contrast takes in every lag.
+    """
+
+    window: float | None = None
+    step: float | None = None
+    amplitude_window: tuple[float, float] | None = None
+    durations: bool = False
+
+    remedy = "shorten window, lengthen step, merge conditions, vary the intervals between events, or use glm"
+
+    def spread(self, events: Sequence[Events]) -> float:
+        """The seconds for which a typical event's stimulus stretches the estimated response."""
+        return 0.0 if self.durations else typical_duration(events)
+
+    def basis(self, timings: Sequence[Timing], events: Sequence[Events]) -> Basis:
+        step = self.step or max(timing.tr for timing in timings)
+        spread = self.spread(events)
+        window = max(20.0, 16 + spread) if self.window is None else self.window
+        n = int(window / step + _ROUNDING) + 1
+        phase, locked = _sampling_phase(timings, events, step, self.durations)
+        lags = np.round(phase + step * np.arange(n), 6)
+        unit = typical_duration(events) or 1.0
+
+        def evaluate(lag: Array, duration: Array) -> Array:
+            position = (lag - phase) / step
+            point = tents(position, n, open_ends=locked)
+            if not self.durations:
+                return point
+            area = step * (_tent_areas(position, n) - _tent_areas(position - duration / step, n))
+            return np.where(duration[:, None] > 0, area, point) / unit
+
+        inside = self._amplitude_lags(lags, spread, step)
+        names = tuple(f"_{lag:g}s" for lag in lags)
+        return Basis(evaluate, names, phase - step, phase + n * step, lags, np.eye(n), inside / inside.sum())
+
+    def _amplitude_lags(self, lags: Array, spread: float, step: float) -> Array:
+        first, last = self.amplitude_window or (KAY_AMPLITUDE_WINDOW[0], max(KAY_AMPLITUDE_WINDOW[1], 3 + spread))
+        inside = (lags >= first - _ROUNDING * step) & (lags <= last + _ROUNDING * step)
+        if inside.any():
+            return inside
+        if self.amplitude_window is None:
+            return np.arange(len(lags)) == np.abs(lags - (first + last) / 2).argmin()
+        raise AnalysisError(
+            f"amplitude_window is {first:g} to {last:g} s, but the lags are {lags[0]:g} to {lags[-1]:g} s "
+            f"in steps of {step:g} s; it must hold at least one",
+            ("amplitude_window",),
+        )
+
+
+def tents(position: Array, n: int, open_ends: bool = False) -> Array:
+    """(samples, n) tents with knots at 0 ... n - 1. Unless `open_ends`, they stop at the outer knots."""
+    nearest = np.round(position)
+    position = np.where(np.abs(position - nearest) < _ROUNDING, nearest, position)
+    values = np.maximum(1 - np.abs(position[:, None] - np.arange(n)), 0)
+    return values if open_ends else values * ((position >= 0) & (position <= n - 1))[:, None]
+
+
+def _tent_areas(position: Array, n: int) -> Array:
+    """The integral of each closed tent up to `position`, less a constant."""
+    u = np.clip(np.clip(position, 0, n - 1)[:, None] - np.arange(n), -1, 1)
+    return u - u * np.abs(u) / 2
+
+
+def _sampling_phase(
+    timings: Sequence[Timing], events: Sequence[Events], step: float, durations: bool
+) -> tuple[float, bool]:
+    """Where the first knot goes, and whether the onsets are locked to the volumes.
+
+    Locked onsets sample the response at one phase of the step only. Knots between those samples cannot be told
+    apart, so they move onto the samples; and the outer tents are left open, so that a little jitter does not
+    push a sample out of the model.
+    """
+    if (durations and typical_duration(events) > 0) or any(
+        abs(timing.tr / step - round(timing.tr / step)) > _ROUNDING for timing in timings
+    ):
+        return 0.0, False
+    offsets, _ = slice_clocks(timings)
+    lags = [timing.start + offsets[:, [i]] - events[i].onset for i, timing in enumerate(timings)]
+    turns = np.exp(2j * np.pi * np.hstack(lags) / step)
+    if not turns.size or np.abs(turns.mean(1)).min() < 0.8:
+        return 0.0, False
+    phase = float(np.angle(turns.mean()) / (2 * np.pi))
+    return (0.0 if abs(phase) < 0.1 or len(offsets) > 1 else round(phase % 1 * step, 6)), True

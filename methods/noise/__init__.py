@@ -1,0 +1,1 @@
+"""Noise models: how volumes are weighted, and how uncertain the estimates then are."""

@@ -1,0 +1,34 @@
+"""What a noise model offers to a fit."""
+
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+from ..arrays import Array
+from ..fitting.design import Design
+from ..fitting.inference import Hypothesis, Test
+from ..fitting.scans import Scans
+from ..fitting.statistics import Statistics
+
+
+class Weighted(Protocol):
+    """Scans and a design under an estimated noise model."""
+
+    @property
+    def statistics(self) -> Statistics: ...
+
+    def without(self, rows: Array) -> Statistics:
+        """The statistics with these volumes deleted, and the noise model left as it is."""
+
+    def test(self, hypotheses: Sequence[Hypothesis]) -> list[Test]:
+        """Test hypotheses on the unconstrained least-squares coefficients."""
+
+    def whiten(self, residuals: Array) -> Array:
+        """(volumes, voxels) residuals as they look after prewhitening."""
+
+
+class NoiseModel(Protocol):
+    def weigh(self, scans: Scans, design: Design) -> Weighted:
+        """Estimate the noise and reduce the scans to their statistics."""
+
+    def folds(self, scans: Scans, design: Design, left_out: Sequence[Array]) -> Iterator[Statistics]:
+        """The statistics without each set of volumes, which take no part in estimating the noise either."""

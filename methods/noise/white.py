@@ -1,0 +1,127 @@
+"""Ordinary least squares: independent volumes."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..fitting.design import Design, residual_volumes
+from ..fitting.inference import Hypothesis, Test
+from ..fitting.scans import Scans
+from ..fitting.statistics import Statistics, Voxels, columns, voxel_blocks
+from ..parallel import thread_map
+
+
+@dataclass(frozen=True)
+class White:
+    """Independent noise."""
+
+    def weigh(self, scans: Scans, design: Design) -> "Unweighted":
+        return Unweighted(scans, design)
+
+    def folds(self, scans: Scans, design: Design, left_out: Sequence[Array]) -> Iterator[Statistics]:
+        return map(self.weigh(scans, design).without, left_out)
+
+
+class Unweighted:
+    """The statistics of ordinary least squares, from one pass over the series."""
+
+    def __init__(self, scans: Scans, design: Design) -> None:
+        self.scans = scans
+        # The two differ only under a high-pass filter, which acts on the data and not on the design.
+        self.x = [run.residual(design.x[:, rows], run.design_basis) for run, rows in scans.parts]
+        self.x_data = [run.residual(x) if run.filtered.size else x for run, x in zip(scans.runs, self.x, strict=True)]
+        self.nuisance = [np.empty((run.data_basis.shape[1], scans.n_voxels), np.float32) for run in scans.runs]
+        self.run_yty = np.empty((len(scans.runs), scans.n_voxels))
+        xty = np.empty((design.n_columns, scans.n_voxels), np.float32)
+        stacked = np.concatenate(self.x_data, axis=1).astype(np.float32)
+        bases = [run.data_basis.astype(np.float32) for run in scans.runs]
+
+        def reduce(block: tuple[int, Voxels]) -> None:
+            clock, voxels = block
+            y = columns(scans.y, voxels)
+            xty[:, voxels] = stacked[clock].T @ y
+            for index, (_, rows) in enumerate(scans.parts):
+                self.nuisance[index][:, voxels] = fitted = bases[index].T @ y[rows]
+                rest = bases[index] @ fitted
+                rest -= y[rows]
+                self.run_yty[index, voxels] = np.einsum("tv,tv->v", rest, rest)
+
+        thread_map(reduce, voxel_blocks(scans.clock))
+        gram = np.asarray(sum(x.mT @ x for x in self.x))
+        self.statistics = Statistics(gram, scans.clock, xty, self.run_yty.sum(0), residual_volumes(scans.runs))
+
+    def without(self, rows: Array) -> Statistics:
+        """Deleting volumes H is fitting an indicator for each: X'y loses X_H' (I - Q_H Q_H')^+ y_H."""
+        whole = self.statistics
+        gram, dof = whole.gram.copy(), whole.dof
+        pieces: list[tuple[Any, ...]] = []
+        for index, (run, part) in enumerate(self.scans.parts):
+            local = rows[(rows >= part.start) & (rows < part.stop)] - part.start
+            if (local := local[run.timing.kept[local]]).size:
+                x = self.x[index][:, local]
+                extra, _ = _deletion(run.design_basis[local])
+                gram -= x.mT @ x + (extra.T @ x).mT @ (extra.T @ x)
+                extra, lost = _deletion(run.data_basis[local])
+                x = self.x_data[index][:, local]
+                factors = (run.data_basis[local], extra, x + extra @ (extra.T @ x))
+                pieces.append((index, local + part.start, *(factor.astype(np.float32) for factor in factors)))
+                dof -= len(local) - lost
+        if not pieces:
+            return whole
+        xty, yty = whole.xty.copy(), whole.yty.copy()
+
+        def downdate(clock: int, voxels: Voxels) -> None:
+            for index, deleted, basis, extra, weighted in pieces:
+                y = (
+                    self.scans.y[deleted, voxels]
+                    if isinstance(voxels, slice)
+                    else self.scans.y[np.ix_(deleted, voxels)]
+                )
+                y -= basis @ columns(self.nuisance[index], voxels)
+                xty[:, voxels] -= weighted[clock].T @ y
+                yty[voxels] -= np.einsum("tv,tv->v", y, y) + ((extra.T @ y) ** 2).sum(0)
+
+        whole.each(downdate)
+        return Statistics(without_rounding(gram, whole.gram), whole.group, xty, np.maximum(yty, 0), dof)
+
+    def test(self, hypotheses: Sequence[Hypothesis]) -> list[Test]:
+        statistics = self.statistics
+        coefficients = statistics.least_squares()
+        dof = statistics.dof - len(coefficients)
+        variance = np.maximum(statistics.error(coefficients), 1e-12 * statistics.yty + 1e-300) / dof
+        return [_test(statistics, coefficients, variance, dof, hypothesis) for hypothesis in hypotheses]
+
+    def whiten(self, residuals: Array) -> Array:
+        return residuals
+
+
+def _deletion(basis: Array) -> tuple[Array, int]:
+    """E with (I - Q Q')^+ = I + E E' for the rows Q of an orthonormal basis, and the directions lost with them."""
+    u, s, _ = np.linalg.svd(basis, full_matrices=False)
+    alive = 1 - s**2 > 1e-9
+    return u[:, alive] * s[alive] / np.sqrt(1 - s[alive] ** 2), int((~alive).sum())
+
+
+def without_rounding(gram: Array, whole: Array) -> Array:
+    """A downdated Gram matrix in which columns that have lost all their data are exactly zero."""
+    alive = np.einsum("gpp->gp", gram) > 1e-9 * np.einsum("gpp->gp", whole)
+    return gram * (alive[:, :, None] & alive[:, None, :])
+
+
+def _test(statistics: Statistics, coefficients: Array, variance: Array, dof: float, hypothesis: Hypothesis) -> Test:
+    rows = hypothesis.rows
+    covariance = rows @ statistics.inverse @ rows.T
+    if hypothesis.kind == "t":
+        effect, spread = rows[0] @ coefficients, covariance[statistics.group, 0, 0] * variance
+        return Test("t", effect / np.sqrt(spread), dof, effect=effect, variance=spread)
+    standardise = np.linalg.solve(np.linalg.cholesky(covariance), rows).astype(coefficients.dtype)
+    f = np.empty(len(variance))
+
+    def measure(group: int, voxels: Voxels) -> None:
+        f[voxels] = ((standardise[group] @ columns(coefficients, voxels)) ** 2).mean(0) / variance[voxels]
+
+    statistics.each(measure)
+    return Test("F", f, dof, len(rows))

@@ -1,0 +1,59 @@
+"""Threads over fixed pieces of work.
+
+BLAS is held to one thread and the pieces never depend on the number of threads, so any number of cores gives
+bit-identical results. Compiled kernels use `nogil=True` and run through here, never `parallel=True`.
+"""
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import lru_cache
+from typing import TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+CHUNK = 2048
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+@lru_cache(maxsize=1)
+def _controller(_scipy_loaded: bool) -> ThreadpoolController:
+    """The loaded BLAS libraries; scipy brings a second one when it is imported."""
+    return ThreadpoolController()
+
+
+@contextmanager
+def threads(n: int) -> Iterator[None]:
+    """Let the methods use `n` threads inside this block."""
+    import scipy.linalg  # noqa: F401  Its BLAS must be loaded before it can be limited.
+
+    token = _threads.set(n)
+    try:
+        with _controller("scipy.linalg" in sys.modules).limit(limits=1):
+            yield
+    finally:
+        _threads.reset(token)
+
+
+def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """`function` of each item, in order. Calls nested inside it run on their caller's thread."""
+    pieces = list(items)
+    n = _threads.get()
+    if n is None:
+        with threads(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1):
+            return thread_map(function, pieces)
+    if n == 1 or len(pieces) <= 1:
+        return [function(piece) for piece in pieces]
+    with ThreadPoolExecutor(min(n, len(pieces)), initializer=_threads.set, initargs=(1,)) as pool:
+        return list(pool.map(function, pieces))
+
+
+def chunks(n: int, size: int = CHUNK) -> list[slice]:
+    """Slices that cover `range(n)`."""
+    return [slice(start, min(start + size, n)) for start in range(0, n, size)]

@@ -1,0 +1,1 @@
+"""Judging fits by leaving data out."""

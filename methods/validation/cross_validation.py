@@ -1,0 +1,148 @@
+"""Fit accuracy and prediction accuracy (Kay et al. 2008, "Model Evaluation")."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ..arrays import Array
+from ..events import Events
+from ..fitting.estimator import Predictor, Solution
+from ..fitting.scans import Run, Scans, orthonormal
+from ..parallel import chunks, thread_map
+from .folds import Folds
+
+NO_ROWS = np.empty(0, int)
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """R² per voxel, as fractions. `r2_fit` and `r2_cv` share a target that is the same for all models.
+
+    With random folds that target is the series itself, drift included, as in Kay. Drift cannot be predicted in a
+    held-out run or block, so there it is the series with the nuisance terms projected out, and they are projected
+    out of the prediction too. `r2_cv_adjusted` takes out this model's own nuisance effects.
+
+    `evidence` is a z score for the held-out prediction following the data at all, or 0 where it predicts nothing.
+    """
+
+    r2_fit: Array
+    r2_cv: Array
+    r2_cv_adjusted: Array
+    evidence: Array
+
+
+def common_nuisance(models: Sequence[Sequence[Run]]) -> list[Array]:
+    """Per run, a basis of the drift and confounds of all the models together."""
+    return [
+        orthonormal(np.hstack([run.design_basis for run in runs]), runs[0].timing.kept)
+        for runs in zip(*models, strict=True)
+    ]
+
+
+def held_out_prediction(predictor: Predictor, scans: Scans, events: Sequence[Events], folds: Folds) -> Array:
+    """(volumes, voxels): the stimulus effects at each volume, from the fit that did not see it."""
+    prediction = np.zeros_like(scans.y)
+    for rows, solution in zip(folds.held_out, predictor.solutions(scans, events, folds.left_out), strict=True):
+        prediction[rows] = solution.predict(rows)
+    return prediction
+
+
+def cross_validate(
+    predictor: Predictor, scans: Scans, events: Sequence[Events], folds: Folds, target: Sequence[Array] | None = None
+) -> Scores:
+    """Score one model. `target` is `common_nuisance` of the models being compared (default: its own)."""
+    bases = [run.design_basis for run in scans.runs] if target is None else target
+    solutions = predictor.solutions(scans, events, (NO_ROWS, *folds.left_out))
+    stimulus = next(solutions).predict()
+    r2_fit = _r2_with_drift(scans, stimulus) if folds.scheme == "random" else _r2(scans, stimulus, bases, bases)
+    if folds.scheme == "random":
+        r2_cv, r2_adjusted = _score_random(scans, folds, solutions, stimulus)
+    else:
+        for rows, solution in zip(folds.held_out, solutions, strict=True):
+            stimulus[rows] = solution.predict(rows)
+        r2_cv = r2_adjusted = _r2(scans, stimulus, bases, bases)
+        own = [run.data_basis for run in scans.runs]
+        if any(run.filtered.size or b.shape != run.data_basis.shape for run, b in zip(scans.runs, bases, strict=True)):
+            r2_adjusted = _r2(scans, stimulus, own, [run.design_basis for run in scans.runs])
+    return Scores(r2_fit, r2_cv, r2_adjusted, _evidence(scans, stimulus, bases, r2_adjusted > 0))
+
+
+def _squares(values: Array) -> Array:
+    return np.einsum("tv,tv->v", values, values).astype(float)
+
+
+def _r2(scans: Scans, stimulus: Array, of_data: Sequence[Array], of_stimulus: Sequence[Array]) -> Array:
+    """R² after projecting one basis per run out of the data, and one out of the stimulus effects."""
+
+    def score(voxels: slice) -> Array:
+        total, error = np.full((2, voxels.stop - voxels.start), 1e-300)
+        for (run, rows), data, model in zip(scans.parts, of_data, of_stimulus, strict=True):
+            target = run.residual(scans.y[rows, voxels], data)
+            total += _squares(target)
+            target -= run.residual(stimulus[rows, voxels], model)
+            error += _squares(target)
+        return np.asarray(1 - error / total)
+
+    return np.concatenate(thread_map(score, chunks(scans.n_voxels, 512)))
+
+
+def _r2_with_drift(scans: Scans, stimulus: Array) -> Array:
+    """R² of the whole fit, nuisance effects included."""
+
+    def score(voxels: slice) -> Array:
+        error = sum(
+            _squares(run.residual(scans.y[rows, voxels]) - run.residual(stimulus[rows, voxels], run.design_basis))
+            for run, rows in scans.parts
+        )
+        return 1 - error / (_squares(scans.y[:, voxels]) + 1e-300)
+
+    return np.concatenate(thread_map(score, chunks(scans.n_voxels, 512)))
+
+
+def _score_random(scans: Scans, folds: Folds, solutions: Iterable[Solution], stimulus: Array) -> tuple[Array, Array]:
+    """Kay's prediction accuracy and LFF-adjusted prediction accuracy. Fills `stimulus` with the prediction."""
+    error, squares = np.zeros(scans.n_voxels), np.zeros(scans.n_voxels)
+    totals = np.zeros((len(scans.runs), scans.n_voxels))
+    for held_out, solution in zip(folds.held_out, solutions, strict=True):
+        for index, (run, part) in enumerate(scans.parts):
+            rows = held_out[(held_out >= part.start) & (held_out < part.stop)]
+            adjusted = scans.y[rows] - _predict_nuisance(scans.y[part], run, part, rows, solution)
+            stimulus[rows] = predicted = solution.predict(rows)
+            error += _squares(adjusted - predicted)
+            squares += _squares(adjusted)
+            totals[index] += adjusted.sum(0)
+    counts = np.array([run.timing.kept.sum() for run in scans.runs])
+    adjusted_total = squares - (totals**2 / counts[:, None]).sum(0)
+    return 1 - error / (_squares(scans.y) + 1e-300), 1 - error / np.maximum(adjusted_total, 1e-300)
+
+
+def _predict_nuisance(y: Array, run: Run, part: slice, rows: Array, solution: Solution) -> Array:
+    """The nuisance effects at held-out `rows`, estimated from the run's other volumes."""
+    local, training = rows - part.start, run.timing.kept
+    training[local] = False
+    of_data, of_design = (
+        np.linalg.pinv(b * training[:, None], 1e-7) * training for b in (run.data_basis, run.design_basis)
+    )
+    from_data = run.data_basis[local].astype(np.float32) @ (of_data.astype(np.float32) @ y)
+    return from_data - run.design_basis[local].astype(np.float32) @ solution.times(
+        of_design @ solution.design.x[:, part]
+    )
+
+
+def _evidence(scans: Scans, prediction: Array, bases: Sequence[Array], candidates: Array) -> Array:
+    """The covariance of data and prediction over its standard error under the residuals' own spectrum."""
+    evidence, voxels = np.zeros(scans.n_voxels), np.flatnonzero(candidates)
+
+    def score(part: slice) -> None:
+        covariance, variance = 0.0, 1e-300
+        for (run, rows), basis in zip(scans.parts, bases, strict=True):
+            y, p = (run.residual(values[rows].take(voxels[part], axis=1), basis) for values in (scans.y, prediction))
+            covariance += np.einsum("tv,tv->v", y, p).astype(float)
+            noise, signal = (scipy.fft.dct(values, axis=0, norm="ortho") ** 2 for values in (y - p, p))
+            variance += np.einsum("fv,fv->v", scipy.ndimage.uniform_filter1d(noise, 9, axis=0), signal).astype(float)
+        evidence[voxels[part]] = covariance / np.sqrt(np.abs(variance))
+
+    thread_map(score, chunks(len(voxels), 512))
+    return evidence
