@@ -1,0 +1,51 @@
+"""Files as wholes: checking that one is there, and writing one so that it is complete or absent."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from isal import igzip
+
+from .errors import InputError
+
+PARTIAL = ".hemofit-partial"
+
+
+def require_file(path: Path) -> None:
+    """Stop, naming the cause, unless `path` is a readable file with something in it."""
+    if path.is_symlink() and not path.exists():
+        hint = "; fetch it with `datalad get` or `git annex get`" if "annex" in os.readlink(path) else ""
+        raise InputError(path, f"this link points to a file that is not there{hint}")
+    if not path.exists():
+        raise InputError(path, "there is no such file")
+    if not path.is_file():
+        raise InputError(path, "this is not a file")
+    if not os.access(path, os.R_OK):
+        raise InputError(path, "there is no permission to read this file")
+    if not path.stat().st_size:
+        raise InputError(path, "the file is empty")
+
+
+@contextmanager
+def writing(path: Path, compress: bool = False) -> Iterator[BinaryIO]:
+    """A stream whose bytes appear under `path` only once all are written. Equal content gives equal gzip bytes."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{os.uname().nodename}-{os.getpid()}-{id(path):x}{PARTIAL}")
+    try:
+        with partial.open("wb") as stream:
+            if compress:
+                with igzip.IGzipFile("", "wb", 1, stream, mtime=0) as zipped:
+                    yield cast(BinaryIO, zipped)
+            else:
+                yield stream
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> Path:
+    with writing(path) as stream:
+        stream.write(text.encode())
+    return path
