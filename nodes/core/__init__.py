@@ -1,0 +1,1 @@
+"""What the steps share: the interface, what passes between steps, and what they leave behind."""

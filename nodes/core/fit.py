@@ -1,0 +1,145 @@
+"""What the least-squares steps share: fit a response model, test contrasts, publish maps and Kay's measures."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from ...methods.arrays import Array
+from ...methods.errors import AnalysisError, listed
+from ...methods.events import Events
+from ...methods.fitting.contrasts import Contrast, contrasts_of
+from ...methods.fitting.estimator import Estimator, Fit
+from ...methods.fitting.measures import Errors, jackknife, quality
+from ...methods.models.base import ResponseModel
+from ...methods.timing import Timing
+from ...methods.validation.folds import Scheme, make_folds
+from .fit_outputs import describe_drift, publish_design, publish_tests, unit_of
+from .fit_views import show_fit
+from .job import Job, Voxels
+from .model import Analysis, Contrasts, ModelParams, ModelStep
+from .noise import Noise, describe_noise, noise_model
+from .params import Names
+from .preview import Inspection
+from .scans import Loaded, nuisance_runs
+from .things import shared_space
+
+
+class FitParams(ModelParams):
+    noise: Noise = Field("auto", description="The noise model. `auto` varies by voxel and run.")
+    contrasts: Contrasts | None = Field(
+        None,
+        description="Named contrasts. An expression or a name-to-weight map is a t test, a list of them an F test. "
+        "Default: each condition against baseline, and the F test `any`.",
+    )
+    modulators: Names = Field(
+        (), description="Columns of the events. Each adds the condition `<condition>_x_<column>`, centred on its mean."
+    )
+    jackknife: int = Field(10, ge=0, le=1000, description="Subsets for jackknife errors and SNR; 0 for none.")
+    jackknife_folds: Scheme = Field(
+        "blocks", description="How the jackknife divides volumes. `random` is Kay's; it assumes white noise."
+    )
+
+
+F = TypeVar("F", bound=FitParams)
+
+
+class FitStep(ModelStep[F]):
+    """A new response model needs only `response_model` and `summary`."""
+
+    random = True
+
+    @classmethod
+    def response_model(cls, params: F) -> ResponseModel:
+        raise NotImplementedError
+
+    def summary(self, params: F, fit: Fit) -> str:
+        """The model's sentence of the methods paragraph."""
+        raise NotImplementedError
+
+    def publish_more(self, params: F, job: Job, fit: Fit, voxels: Voxels, errors: Errors | None) -> None:
+        """Publish what only this model has."""
+
+    @classmethod
+    def estimator(cls, params: F, state: dict[str, Any]) -> Estimator:
+        return Estimator(cls.response_model(params), noise_model(params.noise))
+
+    @classmethod
+    def inspect(cls, params: F, inspection: Inspection, events: Sequence[Events]) -> None:
+        before, model = inspection.inputs, cls.response_model(params)
+        shared_space(before.series, before.timing)
+        design = model.design(before.timing, events)
+        contrasts_of(params.contrasts, design.conditions)
+        model.check(design, nuisance_runs(before.timing, before.drift, before.confounds, params.confounds))
+
+    def analyse(self, params: F, job: Job, loaded: Loaded, events: Sequence[Events]) -> Analysis:
+        fit, voxels, unit = (self.estimator(params, {}).fit(loaded.scans, events), loaded.voxels, unit_of(params.scale))
+        contrasts = contrasts_of(params.contrasts, fit.design.conditions)
+        tests = fit.tests(contrasts)
+        counted = _runs_counted(job, contrasts, fit.design.conditions, events, loaded.scans.timings)
+        publish_design(job, fit, params.confounds)
+        maps, estimates = publish_tests(
+            job, voxels, contrasts, tests, fit.design.conditions, unit, counted, fit.effects
+        )
+        measures = quality(fit)
+        job.publish_map(voxels, measures.r2, "r2", "fraction of the variance left by drift and confounds")
+        job.publish_map(voxels, measures.lff_index, "lff", "standard deviations")
+        errors = _jackknife(params, job, fit)
+        if errors:
+            estimates |= _publish_errors(job, voxels, errors, fit.design.conditions, unit)
+        self.publish_more(params, job, fit, voxels, errors)
+        for sentence in (self.summary(params, fit), describe_drift(job.inputs.drift, loaded.scans.timings)):
+            job.describe(sentence)
+        job.describe(describe_noise(params.noise))
+        show_fit(job, fit, voxels, contrasts, tests, maps, measures, errors, unit)
+        summed = [name for name, weight in zip(fit.design.basis.names, fit.design.basis.effect, strict=True) if weight]
+        return Analysis(estimates | {"r2": measures.r2}, {"amplitude_scale": [unit, *summed]})
+
+
+def _runs_counted(
+    job: Job,
+    contrasts: Mapping[str, Contrast],
+    conditions: Sequence[str],
+    events: Sequence[Events],
+    timings: Sequence[Timing],
+) -> dict[str, dict[str, list[str]]]:
+    """Per contrast and condition in it, the runs that hold that condition."""
+    runs = {
+        name: [timing.name for timing, run in zip(timings, events, strict=True) if name in run.condition]
+        for name in conditions
+    }
+    for name, holding in runs.items():
+        if len(holding) < len(timings):
+            job.warn(
+                f"The condition {name!r} is in {len(holding)} of {len(timings)} runs; these counted: {listed(holding)}."
+            )
+    return {
+        label: {
+            name: runs[name] for name, used in zip(conditions, np.abs(contrast.weights).sum(0), strict=True) if used
+        }
+        for label, contrast in contrasts.items()
+    }
+
+
+def _jackknife(params: FitParams, job: Job, fit: Fit) -> Errors | None:
+    if not params.jackknife:
+        return None
+    timings = fit.scans.timings
+    by_run = params.jackknife_folds == "runs" and len(timings) > 1
+    try:
+        n = min(params.jackknife, len(timings)) if by_run else params.jackknife
+        return jackknife(fit, make_folds(timings, params.jackknife_folds, n, 0, job.rng("jackknife")).held_out)
+    except AnalysisError as error:
+        job.warn(f"There are no jackknife errors or SNR: {error}. Try jackknife_folds: random, or jackknife: 0.")
+        return None
+
+
+def _publish_errors(job: Job, voxels: Voxels, errors: Errors, conditions: Sequence[str], unit: str) -> dict[str, Array]:
+    summed = f"{unit}, summed over the amplitude window"
+    for name, amplitude, error in zip(conditions, errors.amplitude, errors.amplitude_error, strict=True):
+        job.publish_map(voxels, amplitude, "amplitude", summed, {"condition": name})
+        job.publish_map(voxels, error, "amplitudeError", summed, {"condition": name})
+    job.publish_map(voxels, errors.snr, "snr", "largest |amplitude| / jackknife error")
+    arrays = {"amplitude": errors.amplitude, "amplitude_error": errors.amplitude_error, "snr": errors.snr}
+    return {name: values.astype(np.float32) for name, values in arrays.items()}

@@ -1,0 +1,110 @@
+"""The files that fits publish."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ...formats.tables import write_table
+from ...methods.arrays import Array
+from ...methods.drift import DEFAULT_CUTOFF_HZ, Drift
+from ...methods.fitting.contrasts import Contrast
+from ...methods.fitting.estimator import Fit
+from ...methods.fitting.inference import Test
+from ...methods.fitting.measures import Errors
+from ...methods.fitting.scans import Scale
+from ...methods.timing import Timing
+from .job import Job, Voxels
+
+
+def unit_of(scale: Scale) -> str:
+    return "input units" if scale == "none" else "percent signal change"
+
+
+def publish_design(job: Job, fit: Fit, confounds: Sequence[str] | None) -> None:
+    """The whole design, runs stacked. Where slices have their own times, it is that of the earliest."""
+    names, runs = fit.design.columns, fit.scans.runs
+    for index, (run, available) in enumerate(zip(runs, job.inputs.confounds, strict=True)):
+        own = [
+            "constant",
+            *(f"drift_{k}" for k in range(1, run.drift.shape[1])),
+            *available.chosen(confounds, run.timing),
+        ]
+        names += [f"run{index + 1}_{name}" if len(runs) > 1 else name for name in own]
+    nuisance = scipy.linalg.block_diag(*(np.hstack([run.drift, run.confounds]) for run in runs))
+    path = write_table(job.folder / "design.tsv", names, np.hstack([fit.design.x[0], nuisance]).tolist())
+    about = [
+        {"Name": t.name, "Volumes": t.n_volumes, "RepetitionTime": t.tr, "StartTime": t.start, "Censored": t.censored}
+        for t in fit.scans.timings
+    ]
+    job.publish(path, "design", sidecar={"Conditions": fit.design.conditions, "Runs": about})
+
+
+def publish_tests(
+    job: Job,
+    voxels: Voxels,
+    contrasts: Mapping[str, Contrast],
+    tests: Mapping[str, Test],
+    conditions: Sequence[str],
+    unit: str,
+    runs: Mapping[str, Any] | None = None,
+    effects: Array | None = None,
+) -> tuple[dict[str, dict[str, str]], dict[str, Array]]:
+    """Publish each contrast's maps. One without a test gets its effect alone, from `effects` (conditions, voxels).
+
+    Returns the file names by contrast and statistic, and the arrays for `Analysis.estimates`.
+    """
+    files: dict[str, dict[str, str]] = {}
+    estimates: dict[str, Array] = {}
+    for name, contrast in contrasts.items():
+        about: dict[str, Any] = {"Contrast": name, "Conditions": list(conditions), "Weights": contrast.weights.tolist()}
+        about |= {"RunsCounted": runs[name]} if runs else {}
+        maps: dict[str, Array | None] = {}
+        if test := tests.get(name):
+            maps = {
+                "effect": test.effect,
+                "variance": test.variance,
+                test.kind: test.statistic,
+                "z": test.z,
+                "p": test.p,
+            }
+            maps["dof"] = test.dof if isinstance(test.dof, np.ndarray) else None
+            about |= {"DegreesOfFreedom": float(np.median(test.dof)), "Rank": float(np.median(test.rank))}
+        elif contrast.kind == "t" and effects is not None:
+            maps = {"effect": contrast.weights[0] @ effects}
+        units = {"effect": unit, "variance": f"({unit})^2"}
+        present = {stat: values for stat, values in maps.items() if values is not None}
+        files[name] = {
+            stat: job.publish_map(voxels, values, stat, units.get(stat, stat), {"contrast": name}, **about)
+            for stat, values in present.items()
+        }
+        estimates |= {f"{stat}:{name}": present[stat] for stat in ("effect", "z", "p", "t", "F") if stat in present}
+    return files, estimates
+
+
+def publish_responses(job: Job, fit: Fit, voxels: Voxels, errors: Errors | None, unit: str) -> None:
+    """Each condition's response per lag, and its jackknife error."""
+    lags = fit.design.basis.lags
+    step = float(lags[1] - lags[0]) if len(lags) > 1 else None
+    responses = fit.responses
+    for index, name in enumerate(fit.design.conditions):
+        naming: dict[str, Any] = {
+            "before": {"condition": name},
+            "sidecar": {"Condition": name, "Lags": lags, "Units": unit},
+        }
+        job.publish_image(voxels, responses[index], "response", step=step, **naming)
+        if errors:
+            job.publish_image(voxels, errors.coefficient_error[index], "error", step=step, **naming)
+
+
+def describe_drift(drift: Drift, timings: Sequence[Timing]) -> str:
+    sizes = " or ".join(map(str, sorted({drift.size(timing) for timing in timings})))
+    cutoff = f"{drift.cutoff_hz or DEFAULT_CUTOFF_HZ.get(drift.basis, 0):.3g} Hz"
+    return {
+        "constant": "Each run's baseline was a constant.",
+        "polynomial": f"Each run's drift was fitted with Legendre polynomials up to degree {sizes} (Kay et al. 2008).",
+        "fourier": f"Each run's drift was fitted with sines and cosines of up to {sizes} cycles.",
+        "cosine": f"Each run's drift was fitted with cosines up to {cutoff}.",
+        "highpass": f"The data were detrended and high-pass filtered at {cutoff} before the fit.",
+    }[drift.basis]

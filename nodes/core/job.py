@@ -1,0 +1,134 @@
+"""A step at work: what it was given, and the ways to hand things on, publish files and tell the reader."""
+
+import os
+import shutil
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...formats.sidecars import write_json
+from ...formats.spaces import Grid, Space
+from ...formats.tables import write_records
+from ...methods.arrays import Array
+from ...methods.timing import Timing
+from .blocks import Block
+from .record import VIEWS, Finding, Level, Product, Record, Topic
+from .things import Things, write_timings
+
+
+@dataclass(frozen=True, eq=False)
+class Voxels:
+    """The masked part of a space: what the last axis of a fit's arrays runs over."""
+
+    space: Space
+    mask: Array
+
+    def frames(self, values: Array, fill: float) -> Iterable[Array]:
+        """Whole frames from (frames, voxels). Outside the mask a volume holds `fill`, and a table n/a."""
+        for row in values:
+            frame = np.full(self.space.size, fill if isinstance(self.space, Grid) else np.nan, np.float32)
+            frame[self.mask] = row
+            yield frame
+
+
+@dataclass
+class Job:
+    """`branches` holds one `Things` per parent for a step that gathers, and otherwise just one."""
+
+    folder: Path
+    branches: Sequence[Things]
+    record: Record
+    seed: int = 0
+    audited: bool = False
+    _blocks: list[dict[str, Any]] = field(default_factory=list)
+
+    @property
+    def inputs(self) -> Things:
+        return self.branches[0]
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """Random numbers that depend on the config's seed and on `purpose`, and on nothing else."""
+        return np.random.default_rng([self.seed, zlib.crc32(purpose.encode())])
+
+    def provide(self, thing: str, paths: Iterable[Path]) -> None:
+        """Hand a thing on. A file from upstream is linked in, so that this folder stands alone."""
+        names = []
+        for index, path in enumerate(paths):
+            names.append(path.name if path.parent == self.folder else f"{thing}{index}_{path.name}")
+            if path.parent != self.folder:
+                (self.folder / names[-1]).unlink(missing_ok=True)
+                try:
+                    os.link(path, self.folder / names[-1])
+                except OSError:
+                    shutil.copyfile(path, self.folder / names[-1])
+        self.record.things[thing] = names
+
+    def write_series(self, run: int, space: Space, frames: Iterable[Array], timing: Timing) -> Path:
+        """Write one run of a new series, a frame at a time. `save: true` publishes it."""
+        path = space.write(self.folder / f"series{run}", frames, timing.n_volumes, step=timing.tr)
+        sidecar: dict[str, Any] = {"RepetitionTime": timing.tr, "StartTime": timing.start}
+        sidecar["SliceTimingCorrected"] = timing.slices == "corrected"
+        if timing.slice_times and timing.slices != "corrected":
+            sidecar |= {"SliceTiming": timing.slice_times, "SliceEncodingDirection": "ijk"[timing.slice_axis]}
+        self.publish(path, "bold", run=run, optional=True, sidecar=sidecar)
+        return path
+
+    def provide_timings(self, timings: Sequence[Timing]) -> None:
+        self.provide("timing", write_timings(self.folder, timings))
+
+    def publish(self, path: Path, suffix: str, **naming: Any) -> str:
+        """List a file of this folder for the output; `naming` as in `Product`. Returns its name, for blocks."""
+        self.record.products.append(Product(path.name, suffix, **naming))
+        return path.name
+
+    def publish_image(
+        self, voxels: Voxels, values: Array, suffix: str, *, fill: float = 0, step: float | None = None, **naming: Any
+    ) -> str:
+        """Publish a map (voxels) or a stack of frames (frames, voxels) that are `step` seconds apart."""
+        stem = f"{len(self.record.products):03d}_{suffix}"
+        return self.publish(self.folder / self.image(stem, voxels, values, fill=fill, step=step), suffix, **naming)
+
+    def publish_map(
+        self, voxels: Voxels, values: Array, stat: str, unit: str, before: Mapping[str, str] | None = None, **about: Any
+    ) -> str:
+        """Publish `<before>_desc-<step>_stat-<stat>_statmap`; `about` goes to its sidecar. p is 1 outside the mask."""
+        naming: dict[str, Any] = {
+            "before": dict(before or {}),
+            "after": {"stat": stat},
+            "sidecar": {"Units": unit, **about},
+        }
+        return self.publish_image(voxels, values, "statmap", fill=float(stat == "p"), **naming)
+
+    def publish_table(self, rows: Sequence[Mapping[str, Any]], suffix: str, **naming: Any) -> str:
+        path = write_records(self.folder / f"{len(self.record.products):03d}_{suffix}.tsv", rows)
+        return self.publish(path, suffix, **naming)
+
+    def image(self, stem: str, voxels: Voxels, values: Array, *, fill: float = 0, step: float | None = None) -> str:
+        """Write an image without publishing it, as one for the report alone. Returns its name."""
+        frames = voxels.frames(np.atleast_2d(values), fill)
+        n_frames = len(values) if values.ndim == 2 else None
+        return voxels.space.write(self.folder / stem, frames, n_frames, step=step, compress=True).name
+
+    def show(self, block: Block) -> None:
+        self._blocks.append(block.as_json())
+
+    def warn(self, text: str) -> None:
+        """Tell the user of something that needs attention, on standard error and in the report."""
+        if text not in self.record.warnings:
+            self.record.warnings.append(text)
+
+    def find(self, topic: Topic, level: Level, text: str) -> None:
+        self.record.findings.append(Finding(topic, level, text))
+
+    def describe(self, sentence: str) -> None:
+        """Add to the methods paragraph."""
+        self.record.methods.append(sentence)
+
+    def finish(self, elapsed_seconds: float) -> Path:
+        self.record.elapsed_seconds = round(elapsed_seconds, 3)
+        write_json(self.folder / VIEWS, {"blocks": self._blocks}, indent=None)
+        return self.record.save(self.folder)

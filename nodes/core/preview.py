@@ -1,0 +1,44 @@
+"""What is known of a subject's runs from headers and small files alone, so that steps can object before any work."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ...formats.spaces import Space
+from ...methods.drift import Drift
+from ...methods.events import Events
+from ...methods.timing import Timing
+from .things import Confounds
+
+
+@dataclass(frozen=True)
+class Preview:
+    """A field per thing, named as the thing. Confounds that are yet to be computed hold zeros.
+
+    `other` has the things of other names, with whatever their providers want later steps to know.
+    """
+
+    series: Sequence[Space] = ()
+    timing: Sequence[Timing] = ()
+    events: Sequence[Events] = ()
+    confounds: Sequence[Confounds] = ()
+    drift: Drift = field(default_factory=Drift)
+    other: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass
+class Inspection:
+    """A step's view before any work. `branches` and `nulls` are laid out as the `Job`'s will be.
+
+    A step adds `warnings`, and `notes` for `hemofit check` to print.
+    """
+
+    branches: Sequence[Preview]
+    nulls: Sequence[Sequence[Preview]] = ()
+    audited: bool = False
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def inputs(self) -> Preview:
+        return self.branches[0]

@@ -1,0 +1,85 @@
+"""From the things a fit reads to the `Scans` that methods work on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...formats.spaces import Grid
+from ...methods.arrays import Array
+from ...methods.drift import Drift
+from ...methods.errors import AnalysisError
+from ...methods.fitting.scans import Lattice, Run, Scale, Scans
+from ...methods.mask import summarise
+from ...methods.parallel import chunks, thread_map
+from ...methods.timing import Timing, run_rows
+from .job import Voxels
+from .masking import find_mask
+from .things import Confounds, Things
+
+
+@dataclass(frozen=True, eq=False)
+class Loaded:
+    """The scans, where their voxels are, and how many of the mask's could not be fitted."""
+
+    scans: Scans
+    voxels: Voxels
+    n_left_out: int
+
+
+def nuisance_runs(
+    timings: Sequence[Timing], drift: Drift, confounds: Sequence[Confounds], patterns: Sequence[str] | None
+) -> list[Run]:
+    """Each run with its drift and the confounds that `patterns` ask for."""
+    for pattern in patterns or ():
+        if (
+            all(run.columns for run in confounds)
+            and set(pattern) & set("*?[")
+            and not any(run.matching(pattern) for run in confounds)
+        ):
+            raise AnalysisError(f"no confound of any run matches {pattern!r}", ("confounds",))
+    chosen = [run.chosen(patterns, timing) for run, timing in zip(confounds, timings, strict=True)]
+    return [
+        Run.of(timing, drift, np.column_stack(list(columns.values())) if columns else None)
+        for timing, columns in zip(timings, chosen, strict=True)
+    ]
+
+
+def load_scans(things: Things, scale: Scale, confounds: Sequence[str] | None, mask: Array | None = None) -> Loaded:
+    """Read the series within `mask`, or the mask upstream, or the default one, and leave out what cannot be fitted."""
+    space, timings = things.space, things.timings
+    runs = nuisance_runs(timings, things.drift, things.confounds, confounds)
+    mask, n_left_out = things.mask if mask is None else mask, 0
+    if mask is None:
+        found = find_mask(things, None)
+        mask, n_left_out = found.mask, found.n_unusable
+    rows = run_rows(timings)
+    y = np.empty((rows[-1].stop, int(mask.sum())), np.float32)
+    thread_map(lambda run: run[0].read(mask, y[run[1]]), zip(things.series, rows, strict=True))
+    fittable = np.all([_fittable(y[part], timing, scale) for part, timing in zip(rows, timings, strict=True)], axis=0)
+    if not fittable.any():
+        raise AnalysisError(f"{timings[0].name}: no voxel of the mask is finite and varying in every run")
+    if not fittable.all():
+        y, mask = y.compress(fittable, axis=1), mask.copy()
+        mask[mask] = fittable
+    lattice = Lattice(space.unflatten(mask), space.affine) if isinstance(space, Grid) else None
+    scans = Scans.of(y, runs, scale, lattice, copy=False)
+    return Loaded(scans, Voxels(space, mask), n_left_out + int((~fittable).sum()))
+
+
+def _fittable(y: Array, timing: Timing, scale: Scale) -> Array:
+    """Finite, not constant and, for percent change, with a mean that stands clear of zero."""
+    kept = timing.kept
+    if kept.sum() < 2:
+        raise AnalysisError(f"{timing.name}: fewer than two of its {timing.n_volumes} volumes are left to fit")
+    parts = thread_map(lambda voxels: summarise([y[kept, voxels]]), chunks(y.shape[1]))
+    usable = np.concatenate([part.usable for part in parts])
+    if scale == "none":
+        return usable
+    positive = usable & np.concatenate([part.mean > part.sd for part in parts])
+    if positive.sum() < usable.sum() / 2:
+        raise AnalysisError(
+            f"{timing.name} is centred near zero, so it has no percent signal change; give the fit scale: none",
+            ("scale",),
+        )
+    return positive

@@ -1,0 +1,60 @@
+"""The `drift` step."""
+
+from dataclasses import replace
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from ..formats.sidecars import write_json
+from ..methods import drift
+from ..methods.errors import AnalysisError
+from .core.job import Job
+from .core.params import Params, Positive
+from .core.preview import Inspection, Preview
+from .core.step import Step
+
+_APPLIES = {"degree": ("polynomial",), "cycles": ("fourier",), "cutoff_hz": ("cosine", "highpass")}
+
+
+class DriftParams(Params):
+    basis: drift.Basis = Field(
+        "polynomial",
+        description="The terms. `highpass` filters the data first, which biases estimates; it is for comparison.",
+    )
+    degree: int | None = Field(
+        None, ge=0, le=100, description="Highest Legendre polynomial. Default: 1, and 1 more per 150 s of the run."
+    )
+    cycles: int | None = Field(
+        None, ge=0, le=500, description="Fourier cycles per run. Default: half the default degree, rounded up."
+    )
+    cutoff_hz: Positive | None = Field(None, description="Cutoff of `cosine` (default 1/128) or `highpass` (1/60).")
+
+    @model_validator(mode="after")
+    def _only_what_applies(self) -> Self:
+        for name, bases in _APPLIES.items():
+            if getattr(self, name) is not None and self.basis not in bases:
+                raise ValueError(f"{name} applies to basis {' or '.join(bases)}, and basis is {self.basis}")
+        return self
+
+
+class Drift(Step[DriftParams]):
+    """Choose the slow terms that later fits estimate together with the stimulus, per run."""
+
+    kind = "drift"
+    Params = DriftParams
+    wants = ("timing",)
+    provides = ("drift",)
+
+    @classmethod
+    def preview(cls, params: DriftParams, inspection: Inspection) -> Preview:
+        for timing in inspection.inputs.timing:
+            if params.cutoff_hz and params.cutoff_hz >= 0.5 / timing.tr:
+                raise AnalysisError(
+                    f"cutoff_hz is {params.cutoff_hz:g}; it must be below {0.5 / timing.tr:.3g}, half the "
+                    f"sampling rate of {timing.name}; it is a frequency, not a period",
+                    ("cutoff_hz",),
+                )
+        return replace(inspection.inputs, drift=drift.Drift(**params.model_dump()))
+
+    def execute(self, params: DriftParams, job: Job) -> None:
+        job.provide("drift", [write_json(job.folder / "drift.json", params.model_dump())])

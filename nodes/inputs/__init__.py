@@ -1,0 +1,1 @@
+"""The steps that begin every graph: finding runs, and reading or simulating them."""
