@@ -1,0 +1,47 @@
+"""The `hemofit` command."""
+
+import importlib
+import pkgutil
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from . import commands
+
+# Options that take several values after one flag, as in `--subject 01 02`.
+_LISTS = ("--subject", "--participant-label", "--participant_label")
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _module in pkgutil.iter_modules(commands.__path__):
+    if _module.name != "common":
+        app.command()(getattr(importlib.import_module(f".{_module.name}", commands.__name__), _module.name))
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"hemofit {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def hemofit(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Print the version.")] = False,
+) -> None:
+    """Single-subject, event-related fMRI analysis that measures whether it can be trusted."""
+
+
+def _repeat_flags(arguments: Sequence[str]) -> list[str]:
+    """`--subject 01 02` as `--subject 01 --subject 02`. A word that cannot be a label ends the list."""
+    spelled: list[str] = []
+    for word in arguments:
+        if len(spelled) > 1 and spelled[-2] in _LISTS and word.removeprefix("sub-").isalnum():
+            spelled.append(spelled[-2])
+        spelled.append(word)
+    return spelled
+
+
+def main() -> None:
+    app(_repeat_flags(sys.argv[1:]), prog_name="hemofit")

@@ -1,0 +1,181 @@
+"""The tasks of one subject, or of the whole study: what runs, in which folder, reading which other task's things."""
+
+import hashlib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ..formats.labels import label
+from ..nodes.core.params import Params
+from ..nodes.core.step import Step, port
+from ..nodes.inputs.config import RunName, SubjectInput
+from ..nodes.report.subject import Report, ReportParams, Shown
+from .config import Config, as_yaml
+from .digests import canonical
+from .plan import Instance
+from .steps import INPUT, REPORT
+
+STUDY = ""  # The label of the unit that holds the study-wide steps.
+
+
+@dataclass(eq=False)
+class Task:
+    """One Nipype node to be. `sources` maps each input trait to a task and the thing taken from it.
+
+    The folder's name ends in a digest of the parameters of the task and of all that it reads from, so that
+    changing a value and changing it back recomputes nothing. `lane` names the null data that it prepares.
+    """
+
+    subject: str
+    name: str
+    step: type[Step[Any]]
+    params: Params
+    folder: Path
+    lineage: str
+    instance: Instance | None = None
+    sources: dict[str, tuple["Task", str]] = field(default_factory=dict)
+    branches: Sequence[str] = ("",)
+    lanes: Sequence[str] = ()
+    seed: int = 0
+    audited: bool = False
+    lane: str = ""
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} (null data {self.lane})" if self.lane else self.name
+
+    @property
+    def upstream(self) -> list["Task"]:
+        return list(dict.fromkeys(task for task, _ in self.sources.values()))
+
+
+@dataclass(frozen=True)
+class Unit:
+    """The tasks that share a folder and a lock, each after those that it reads from."""
+
+    subject: str
+    folder: Path
+    tasks: Sequence[Task]
+    runs: Sequence[RunName] = ()
+
+
+def unit_folder(config: Config, subject: str) -> Path:
+    return config.work / (f"sub-{subject}" if subject else "study")
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.blake2b(repr(parts).encode(), digest_size=6).hexdigest()
+
+
+class _Builder:
+    def __init__(self, config: Config, subject: str) -> None:
+        self.config, self.subject, self.folder = config, subject, unit_folder(config, subject)
+        self.tasks: dict[tuple[Instance | None, str], Task] = {}
+
+    def add(self, name: str, step: type[Step[Any]], params: Params, lineage: str, **rest: Any) -> Task:
+        seed = self.config.settings.seed if step.random else 0
+        upstream = [(trait, task.lineage) for trait, (task, _) in rest.get("sources", {}).items()]
+        digest = _digest(name, step.kind, canonical(params, lambda path: path.name), seed, upstream, lineage)
+        stem = "null-" * bool(rest.get("lane")) + label(re.sub(r"\[.*", "", name))
+        # Steps follow the content of the input and not its settings, so that new events redo no preprocessing.
+        passed_on = lineage if name == INPUT else digest
+        task = Task(self.subject, name, step, params, self.folder / f"{stem}_{digest}", passed_on, seed=seed, **rest)
+        self.tasks[task.instance, lineage] = task
+        return task
+
+
+class _SubjectBuilder(_Builder):
+    def __init__(
+        self, config: Config, subject: str, main: SubjectInput, nulls: Mapping[str, Mapping[str, SubjectInput]]
+    ):
+        super().__init__(config, subject)
+        self.main, self.nulls = main, nulls
+
+    def task(self, instance: Instance, root: SubjectInput, lane: str = "") -> Task:
+        """The instance's task on the main input, or on null data."""
+        lane = "" if root.params == self.main.params else lane
+        lineage = _digest(lane, canonical(root.params, lambda path: path.name)) if lane else ""
+        while (known := self.tasks.get((self.config.instances[0], lineage))) and known.params != root.params:
+            lineage = _digest(lineage)  # Other null data whose files have the same names.
+        if (instance, lineage) in self.tasks:
+            return self.tasks[instance, lineage]
+        if instance.name == INPUT:
+            return self.add(INPUT, root.step, root.params, lineage, instance=instance, lane=lane)
+        step, nulls = instance.step, self.nulls.get(instance.name, {})
+        sources = {}
+        for branch, (_, providers) in enumerate(instance.branches):
+            for thing, provider in providers.items():
+                if thing in step.needs + step.wants:
+                    sources[port(thing, branch)] = (self.task(provider, root, lane), thing)
+                for index, (name, null) in enumerate(nulls.items() if thing in step.replayed else ()):
+                    sources[port(thing, branch, index)] = (self.task(provider, null, f"sub-{name}"), thing)
+        audited = not root.has_events and any(
+            other.step.replayed and instance in other.ancestors for other in self.config.instances
+        )
+        wiring = {"sources": sources, "branches": [name for name, _ in instance.branches], "lanes": list(nulls)}
+        audited = audited and bool({"model", "threshold"} & set(step.provides))
+        return self.add(
+            instance.name, step, instance.params, lineage, instance=instance, audited=audited, lane=lane, **wiring
+        )
+
+    def report(self) -> Task:
+        tasks = list(self.tasks.values())
+        shown = tuple(
+            Shown(
+                name=task.title,
+                kind=task.step.kind,
+                parents=tuple(parent.name for parent in task.instance.parents),
+                swept={f"{step}.{name}": value for (step, name), value in task.instance.choices.items()},
+                null=bool(task.lane),
+            )
+            for task in tasks
+            if task.instance
+        )
+        settings = {
+            key: value for key, value in self.config.resolved().items() if key not in ("execution", "work", "output")
+        }
+        if "runs" in settings["input"]:
+            runs = settings["input"]["runs"]
+            settings["input"]["runs"] = [run for run in runs if run.get("subject", "01") == self.subject]
+        params = ReportParams(subject=self.subject, steps=shown, config=as_yaml(settings))
+        sources = {port("record", index): (task, "record") for index, task in enumerate(tasks)}
+        # The config shown holds paths, so the report keeps one folder and is rewritten when they change.
+        names = [task.title for task in tasks]
+        return Task(self.subject, REPORT, Report, params, self.folder / REPORT, "", sources=sources, branches=names)
+
+
+def subject_unit(
+    config: Config, subject: str, main: SubjectInput, nulls: Mapping[str, Mapping[str, SubjectInput]]
+) -> Unit:
+    """`nulls` has, per instance that reads null data, the null runs by their subject."""
+    builder = _SubjectBuilder(config, subject, main, nulls)
+    for instance in config.instances:
+        if instance.step.scope == "subject":
+            builder.task(instance, main)
+    return Unit(subject, builder.folder, [*builder.tasks.values(), builder.report()], main.runs)
+
+
+def study_unit(config: Config, subjects: Sequence[Unit]) -> Unit:
+    """The study-wide steps, which read from the finished `subjects`. Without an input, that is every step."""
+    builder = _Builder(config, STUDY)
+    done = {unit.subject: {task.instance: task for task in unit.tasks if not task.lane} for unit in subjects}
+    for instance in config.instances:
+        if config.settings.input and instance.step.scope == "subject":
+            continue
+        names: list[str] = []
+        sources = {}
+        for name, providers in instance.branches:
+            pooled = any((provider, "") not in builder.tasks for provider in providers.values())
+            for subject in done if pooled else [STUDY]:
+                for thing, provider in providers.items():
+                    sources[port(thing, len(names))] = (
+                        builder.tasks.get((provider, "")) or done[subject][provider],
+                        thing,
+                    )
+                names.append(f"sub-{subject} {name}" if pooled else name)
+        builder.add(
+            instance.name, instance.step, instance.params, "", instance=instance, sources=sources, branches=names
+        )
+    return Unit(STUDY, builder.folder, list(builder.tasks.values()))

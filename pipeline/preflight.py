@@ -1,0 +1,57 @@
+"""Letting every step object to a subject's headers, events and designs before any work."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from ..formats.errors import InputError
+from ..methods.errors import AnalysisError
+from ..nodes.core.preview import Inspection, Preview
+from ..nodes.core.step import port
+from .graph import Task, Unit
+from .outcome import Failure
+
+_FIELDS = {item.name for item in fields(Preview)} - {"other"}
+
+
+@dataclass
+class Findings:
+    """What the steps said, and how each will leave the runs. A step after a failed one is not asked."""
+
+    failures: list[tuple[Task, Failure]] = field(default_factory=list)
+    inspections: dict[Task, Inspection] = field(default_factory=dict)
+    previews: dict[Task, Preview] = field(default_factory=dict)
+
+
+def preflight(unit: Unit) -> Findings:
+    found = Findings()
+    for task in unit.tasks:
+        if task.instance is None or any(source not in found.previews for source in task.upstream):
+            continue
+        step, branches = task.step, range(len(task.branches))
+        found.inspections[task] = inspection = Inspection(
+            [_gathered(task, step.needs + step.wants, found, branch, None) for branch in branches],
+            [
+                [_gathered(task, step.replayed, found, branch, lane) for lane in range(len(task.lanes))]
+                for branch in branches
+            ],
+            task.audited,
+        )
+        try:
+            found.previews[task] = step.preview(task.params, inspection)
+        except (InputError, AnalysisError) as error:
+            found.failures.append((task, Failure.of(task.subject, task.title, error)))
+    return found
+
+
+def _gathered(task: Task, things: Sequence[str], found: Findings, branch: int, lane: int | None) -> Preview:
+    known: dict[str, Any] = {}
+    other = {}
+    for thing in things:
+        if source := task.sources.get(port(thing, branch, lane)):
+            preview = found.previews[source[0]]
+            if thing in _FIELDS:
+                known[thing] = getattr(preview, thing)
+            elif thing in preview.other:
+                other[thing] = preview.other[thing]
+    return Preview(**known, other=other)

@@ -1,0 +1,68 @@
+"""Progress and warnings on standard error: a live line in a terminal, and a line per step anywhere."""
+
+import time
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from .graph import Task
+
+
+def _named(task: Task) -> str:
+    return f"sub-{task.subject} {task.title}" if task.subject else task.title
+
+
+class Display:
+    """It draws only when told to: a thread of its own would not be safe beside forked workers."""
+
+    def __init__(self, quiet: bool = False) -> None:
+        self.console = Console(stderr=True, quiet=quiet, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        columns = (
+            BarColumn(24),
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}", markup=False),
+        )
+        self.bar = Progress(
+            *columns,
+            console=self.console,
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+            disable=not self.console.is_terminal,
+        )
+        self.line = self.bar.add_task("", total=0)
+        self.running: dict[Task, float] = {}
+        self.total, self.done, self.drawn = 0, 0, 0.0
+
+    def __enter__(self) -> "Display":
+        self.bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.console.is_terminal:
+            self.bar.stop()
+
+    def expect(self, n: int) -> None:
+        self.total += n
+
+    def started(self, task: Task) -> None:
+        self.running[task] = time.monotonic()
+
+    def ended(self, task: Task, how: str) -> None:
+        self.done += 1
+        took = f" in {time.monotonic() - self.running.pop(task):.1f} s" if task in self.running else ""
+        self.say(f"[{self.done}/{self.total}] {_named(task)}: {how}{took}", "red" if how == "failed" else None)
+
+    def tick(self) -> None:
+        if time.monotonic() - self.drawn > 0.1:
+            self.drawn = time.monotonic()
+            running = ", ".join(map(_named, self.running))[:60]
+            self.bar.update(self.line, total=self.total, completed=self.done, description=running, refresh=True)
+
+    def warn(self, task: Task, text: str) -> None:
+        self.say(f"warning: {_named(task)}: {text}", "yellow")
+
+    def say(self, text: str, style: str | None = None) -> None:
+        self.console.print(text, style=style)

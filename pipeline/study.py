@@ -1,0 +1,67 @@
+"""The subjects of a config, each with its tasks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from ..formats.errors import InputError
+from ..methods.errors import AnalysisError, suggest
+from ..nodes.inputs.config import SubjectInput
+from ..nodes.inputs.discovery import discover
+from .config import Config
+from .errors import ConfigError
+from .graph import Task, Unit, subject_unit
+from .outcome import Failure
+from .steps import INPUT
+
+Found = Mapping[str, SubjectInput | Exception]
+
+
+class Study:
+    """Finds the runs once; builds a subject's tasks when asked."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        try:
+            self.inputs: Found = discover(config.settings.input, config.work) if config.settings.input else {}
+        except (InputError, AnalysisError) as error:
+            raise config.document.error((INPUT, *getattr(error, "parameter", ())), str(error)) from None
+        self.nulls: dict[str, Found] = {}
+        for instance in config.instances:
+            try:
+                if instance.name in config.null_inputs:
+                    self.nulls[instance.name] = discover(config.null_inputs[instance.name], config.work)
+            except (InputError, AnalysisError) as error:
+                raise config.document.error((*instance.key, "data"), str(error)) from None
+
+    def select(self, labels: Sequence[str] = ()) -> list[str]:
+        """The subjects with these labels, or all."""
+        wanted = list(dict.fromkeys(str(label).removeprefix("sub-") for label in labels))
+        if unknown := [label for label in wanted if label not in self.inputs]:
+            raise ConfigError(
+                f"{self.config.document.name}: there is no subject {unknown[0]!r}; {suggest(unknown[0], self.inputs)}"
+            )
+        return wanted or list(self.inputs)
+
+    def unit(self, subject: str) -> Unit | Failure:
+        main = self.inputs[subject]
+        if isinstance(main, Exception):
+            return Failure.of(subject, INPUT, main)
+        nulls: dict[str, dict[str, SubjectInput]] = {name: {} for name in self.nulls}
+        for name, found in self.nulls.items():
+            for label in self._null_subjects(subject, found):
+                if isinstance(null := found[label], Exception):
+                    return Failure.of(subject, f"{INPUT} (null data sub-{label})", null)
+                nulls[name][label] = null
+        return subject_unit(self.config, subject, main, nulls)
+
+    def _null_subjects(self, subject: str, found: Found) -> list[str]:
+        """The subject's own null runs and those of people who are not analysed; failing both, everyone's."""
+        return [label for label in found if label == subject or label not in self.inputs] or list(found)
+
+    def located(self, task: Task, failure: Failure) -> Failure:
+        """The failure with the config's line, where a parameter is at fault."""
+        if not (failure.users and task.instance and (failure.parameter or task.name != INPUT)):
+            return failure
+        return replace(
+            failure, cause=self.config.document.problem((*task.instance.key, *failure.parameter), failure.cause)
+        )

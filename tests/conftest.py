@@ -1,0 +1,15 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ["NIPYPE_NO_ET"] = "1"
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real scans: `../shared/data`, or `HEMOFIT_DATA`."""
+    folder = Path(os.environ.get("HEMOFIT_DATA") or Path(__file__).parents[2] / "shared" / "data")
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"the real scans are not at {folder}")
+    return folder
