@@ -1,0 +1,1 @@
+"""Making experimental designs, and judging them before any scan."""

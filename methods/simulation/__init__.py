@@ -1,0 +1,1 @@
+"""Simulated signal, noise and heads, with a known truth."""

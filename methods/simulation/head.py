@@ -1,0 +1,67 @@
+"""An EPI-like head, and how it moves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ..arrays import Array
+
+FIELD_OF_VIEW_MM = np.array([168.0, 196.0, 140.0])
+BRAIN_RADII_MM = np.array([62.0, 76.0, 50.0])
+BRAIN_INTENSITY = 1000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    """`image` is the head at rest, and `brain` a mask of it. The world's origin is the middle of both."""
+
+    image: Array
+    brain: Array
+    affine: Array
+
+    @property
+    def indices(self) -> Array:
+        """(brain voxels, 3), in Fortran order as NIfTI stores them."""
+        return np.argwhere(self.brain.T)[:, ::-1]
+
+    @property
+    def positions(self) -> Array:
+        """(brain voxels, 3), as fractions of the brain's radii: right, anterior, superior."""
+        return (self.indices @ self.affine[:3, :3].T + self.affine[:3, 3]) / BRAIN_RADII_MM
+
+    def seen(self, image: Array, pose: Array) -> Array:
+        """`image` after the head has turned about x, y and z (`pose[3:]`, radians) and moved (`pose[:3]`, mm)."""
+        if not pose.any():
+            return image
+        move = np.eye(4)
+        move[:3, :3], move[:3, 3] = scipy.spatial.transform.Rotation.from_euler("xyz", pose[3:]).as_matrix(), pose[:3]
+        return scipy.ndimage.affine_transform(image, np.linalg.solve(move @ self.affine, self.affine), mode="mirror")
+
+
+def voxel_to_world(shape: tuple[int, int, int]) -> Array:
+    """The affine of a grid that covers the field of view."""
+    affine = np.diag([*(FIELD_OF_VIEW_MM / shape), 1])
+    affine[:3, 3] = -affine[:3, :3] @ (np.array(shape) - 1) / 2
+    return affine
+
+
+def make_head(shape: tuple[int, int, int], rng: np.random.Generator) -> Head:
+    """A brain with folds of grey and white matter and bright ventricles, blurred as a scanner would."""
+    affine = voxel_to_world(shape)
+    position = (np.moveaxis(np.indices(shape), 0, -1) @ affine[:3, :3].T + affine[:3, 3]) / BRAIN_RADII_MM
+    radius = np.linalg.norm(position, axis=-1)
+    folds = scipy.ndimage.gaussian_filter(rng.standard_normal(shape), 7 / np.diag(affine)[:3])
+    paired = np.concatenate([np.abs(position[..., :1]), position[..., 1:]], axis=-1)
+    ventricles = np.exp(-(((paired - [0.18, 0.05, 0.1]) / [0.13, 0.35, 0.18]) ** 2).sum(-1))
+    tissue = 0.85 + 0.2 * radius**2 + 0.14 * np.tanh(folds / folds.std()) + 0.6 * ventricles
+    image = scipy.ndimage.gaussian_filter(tissue * scipy.special.expit(40 * (1 - radius)), 0.6)
+    return Head(BRAIN_INTENSITY * image, radius < 1, affine)
+
+
+def head_motion(rng: np.random.Generator, times: Array, mm: float) -> Array:
+    """(times, 6) poses that wander from rest, smoothly over some 20 s, by up to `mm` millimetres and degrees."""
+    sigma = 8 / (times[1] - times[0])
+    walk = scipy.ndimage.gaussian_filter1d(rng.standard_normal((len(times), 6)).cumsum(0), sigma, 0, mode="nearest")
+    walk -= walk[0]
+    return mm * walk / np.abs(walk).max() * np.repeat([1, np.pi / 180], 3)
