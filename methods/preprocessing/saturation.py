@@ -1,0 +1,34 @@
+"""Finding the first volumes of a run, which are brighter until the magnetisation has settled."""
+
+from collections.abc import Iterable
+from itertools import islice
+
+import numpy as np
+
+from ..arrays import Array
+
+_OPENING_SECONDS = 60.0
+_OPENING_VOLUMES = 40
+_DEVIATIONS = 4.0
+_LEAST_EXCESS = 0.005
+
+
+def opening_brightness(frames: Iterable[Array], tr: float) -> Array:
+    """The mean of the brighter voxels in each volume of a run's first minute, or of its first 40 volumes."""
+    opening = np.array(list(islice(frames, max(_OPENING_VOLUMES, round(_OPENING_SECONDS / tr)))))
+    mean = opening.mean(axis=0)
+    finite = np.isfinite(mean)
+    if not finite.any():
+        return np.zeros(len(opening))
+    return opening.compress(finite & (mean >= mean[finite].mean()), axis=1).mean(axis=1, dtype=float)
+
+
+def count_unsaturated(brightness: Array) -> int:
+    """How many volumes in a row, from the first, are brighter than the median by 4 robust deviations and by 0.5%.
+
+    >>> count_unsaturated(np.array([130, 108, 100.2, 99.9, 100.1, 100, 99.8, 104, 100]))
+    2
+    """
+    settled = np.median(brightness)
+    deviation = 1.4826 * np.median(np.abs(brightness - settled))
+    return int(np.argmin(brightness - settled > max(_DEVIATIONS * deviation, _LEAST_EXCESS * abs(settled))))
