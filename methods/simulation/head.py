@@ -32,11 +32,26 @@ class Head:
 
     def seen(self, image: Array, pose: Array) -> Array:
         """`image` after the head has turned about x, y and z (`pose[3:]`, radians) and moved (`pose[:3]`, mm)."""
-        if not pose.any():
-            return image
-        move = np.eye(4)
-        move[:3, :3], move[:3, 3] = scipy.spatial.transform.Rotation.from_euler("xyz", pose[3:]).as_matrix(), pose[:3]
-        return scipy.ndimage.affine_transform(image, np.linalg.solve(move @ self.affine, self.affine), mode="mirror")
+        for (first, second), angle in zip(((1, 2), (2, 0), (0, 1)), pose[3:], strict=True):
+            outer = (first, second, -np.tan(angle / 2))
+            for along, across, slope in (outer, (second, first, np.sin(angle)), outer):  # A turn is three shears.
+                image = self._shifted(image, along, slope * self._coordinate(across))
+        for axis in range(3):
+            image = self._shifted(image, axis, pose[axis])
+        return image
+
+    def _coordinate(self, axis: int) -> Array:
+        return _along(axis, self.affine[axis, 3] + self.affine[axis, axis] * np.arange(self.image.shape[axis]))
+
+    def _shifted(self, image: Array, axis: int, mm: Array) -> Array:
+        """By sinc interpolation, which blurs nothing and shares no code with motion correction."""
+        n = image.shape[axis]
+        phase = np.exp(-2j * np.pi * _along(axis, np.fft.rfftfreq(n, self.affine[axis, axis])) * mm)
+        return np.fft.irfft(np.fft.rfft(image, axis=axis) * phase, n, axis=axis)
+
+
+def _along(axis: int, values: Array) -> Array:
+    return values.reshape([-1 if other == axis else 1 for other in range(3)])
 
 
 def voxel_to_world(shape: tuple[int, int, int]) -> Array:
