@@ -1,11 +1,16 @@
 """What a step shows in the report. Blocks are plain data; only the report draws them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import ArrayLike
+
+from ...formats.spaces import Grid
+from ...methods.arrays import Array
+from .packing import Upright, grey_levels, pack
 
 Section = Literal["quality", "design", "results", "comparison", "audit"]
 
@@ -19,12 +24,20 @@ class Block:
     caption: str = ""
 
     def as_json(self) -> dict[str, Any]:
-        return {"type": type(self).__name__} | {item.name: _plain(getattr(self, item.name)) for item in fields(self)}
+        content = {item.name: getattr(self, item.name) for item in fields(self)}
+        return {"type": type(self).__name__} | {name: _plain(value) for name, value in self._compact(content).items()}
+
+    def _compact(self, content: dict[str, Any]) -> dict[str, Any]:
+        """The fields as they are saved."""
+        return content
 
 
 @dataclass(frozen=True)
 class Trace:
-    """One labelled set of points, with an optional symmetric error or an interval."""
+    """One labelled set of points, with an optional symmetric error or an interval.
+
+    Traces without a label are drawn in grey if the panel has others. A label keeps its colour in all panels.
+    """
 
     label: str
     x: ArrayLike
@@ -61,15 +74,16 @@ class Plot(Block):
 
 @dataclass(frozen=True, kw_only=True)
 class Table(Block):
-    """Rows of text and numbers. Round or format them first."""
+    """Rows of text and numbers. Round or format them first. In a `Viewer`, `voxels` has each row's flat index."""
 
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]
+    voxels: Sequence[int] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Matrix(Block):
-    """A small 2D array as a picture. `extent` is (left, right, bottom, top) in the axes' units."""
+    """A 2D array as a picture, first row on top. `extent` is (left, right, bottom, top) in the axes' units."""
 
     values: ArrayLike
     x_label: str
@@ -79,13 +93,18 @@ class Matrix(Block):
     x_names: Sequence[str] = ()
     y_names: Sequence[str] = ()
     extent: Sequence[float] | None = None
+    limits: Sequence[float] = ()
+
+    def _compact(self, content: dict[str, Any]) -> dict[str, Any]:
+        return content | {"values": pack(np.atleast_2d(np.asarray(self.values, np.float32)))}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Map(Block):
     """An image in the step's folder, by file name, over the subject's background. Zero and NaN are not drawn.
 
-    With `gate`, it shows only where that image's magnitude passes `threshold`. Regions are drawn as a chart.
+    With `gate`, it shows only where that image's magnitude passes `threshold`, or with `one_sided` its value.
+    `gate_name` says what the gate holds. Regions and surfaces are drawn as a chart.
     """
 
     file: str
@@ -95,15 +114,56 @@ class Map(Block):
     gate: str | None = None
     threshold: float = 0.0
     limits: Sequence[float] = field(default_factory=tuple)
+    gate_name: str = "statistic"
+    one_sided: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Viewer(Block):
+    """Maps of one space, of which the reader picks one. `tables` is empty, or has a table for each map.
+
+    `details` names a file of `VoxelDetails`: what a click on a voxel shows.
+    """
+
+    maps: Sequence[Map]
+    tables: Sequence[Table] = ()
+    details: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cine(Block):
+    """Named films that play side by side. Each yields a flat frame on `grid` per label; about 40 is enough.
+
+    Only three central planes of each frame are kept.
+    """
+
+    grid: Grid
+    films: Mapping[str, Iterable[Array]]
+    labels: Sequence[str]
+
+    def _compact(self, content: dict[str, Any]) -> dict[str, Any]:
+        upright = Upright.of(content.pop("grid"))
+        planes = [upright.central_plane(normal) for normal in upright.normals]
+        kept = np.concatenate([plane.ravel() for plane in planes])
+        films = np.nan_to_num([[frame[kept] for frame in film] for film in self.films.values()])
+        return content | {
+            "films": list(self.films),
+            "frames": pack(grey_levels(films, *np.percentile(films[:, 0], [1, 99.5]))),
+            "shape": upright.shape,
+            "mm": upright.mm,
+            "normals": upright.normals,
+        }
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, float):
+        return float(f"{value:.6g}") if math.isfinite(value) else None
+    if isinstance(value, Block):
+        return value.as_json()
     if isinstance(value, Trace | Panel):
         return {item.name: _plain(getattr(value, item.name)) for item in fields(value)}
     if hasattr(value, "tolist"):
         return _plain(value.tolist())
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
-    if isinstance(value, float):
-        return float(f"{value:.6g}") if math.isfinite(value) else None
     return value

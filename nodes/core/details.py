@@ -1,0 +1,60 @@
+"""What a click on a voxel shows."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...methods.arrays import Array
+from .packing import pack
+
+DETAIL_BYTES = 3_000_000  # The most that one viewer's voxels take of the page.
+
+
+@dataclass(frozen=True, eq=False)
+class VoxelDetails:
+    """The voxels at the flat indices `voxels`, those most worth showing first.
+
+    `responses` and `errors` are (voxels, conditions, lags), and `error_name` says what the errors are. `series`
+    and `fitted` are (voxels, volumes), NaN where censored. `run_starts` are indices into `times`.
+    """
+
+    voxels: Array
+    conditions: Array
+    lags: Array
+    responses: Array
+    errors: Array
+    error_name: str
+    times: Array
+    run_starts: Array
+    series: Array
+    fitted: Array
+    unit: str
+
+    @staticmethod
+    def room(n_bytes: float, n_responses: int, n_volumes: int) -> int:
+        """How many voxels fit in so many bytes of the page, even if deflating gains nothing."""
+        return int(n_bytes * 0.75 / (4 * n_responses + 4 * n_volumes + 4))
+
+    def save(self, path: Path) -> str:
+        """Returns the file's name, for a `Viewer`."""
+        np.savez(path, **vars(self))
+        return path.name
+
+    @classmethod
+    def load(cls, path: Path) -> "VoxelDetails":
+        with np.load(path) as saved:
+            return cls(**{name: array if (array := saved[name]).ndim else array.item() for name in saved})
+
+    def packed(self, n_bytes: float) -> dict[str, Any] | None:
+        """As many of the voxels as fit in `n_bytes`, for the page."""
+        n = self.room(n_bytes - 6 * len(self.times), len(self.conditions) * len(self.lags), len(self.times))
+        if n < 1:
+            return None
+        content: dict[str, Any] = {
+            name: pack(getattr(self, name)[:n]) for name in ("responses", "errors", "series", "fitted")
+        }
+        content |= {name: getattr(self, name).tolist() for name in ("conditions", "lags", "run_starts")}
+        content |= {"voxels": pack(self.voxels[:n].astype(np.uint32)), "unit": self.unit, "error_name": self.error_name}
+        return content | {"milliseconds": pack((1000 * self.times).round().astype(np.uint32))}

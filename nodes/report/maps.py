@@ -1,0 +1,93 @@
+"""Maps, and the spaces that they lie in, as the slice viewer takes them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...formats.images import open_image
+from ...formats.spaces import Grid, Regions, Space
+from ...methods.arrays import Array
+from ..core.packing import Upright, grey_levels, pack
+from .overview import Overview
+from .sources import Source
+
+BACKGROUND = "background.nii.gz"
+_SETTINGS = ("title", "caption", "unit", "colours", "threshold", "gate_name", "one_sided")
+
+
+class Spaces:
+    """The spaces of a page's maps. Each is described once, with its underlay, in `described`."""
+
+    def __init__(self, sources: Sequence[Source], overview: Overview | None) -> None:
+        self._sources, self._overview = sources, overview
+        self._known: list[Space] = []
+        self.described: list[dict[str, Any]] = []
+
+    def layer(self, block: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+        """A `Map`'s values, NaN where nothing is drawn."""
+        space, values = _frame(folder / block["file"], block["frame"])
+        shown = np.isfinite(values) & ((values != 0) | isinstance(space, Regions))
+        layer = {name: block[name] for name in _SETTINGS} | {"space": self._index(space)}
+        if block["gate"]:
+            gate = np.nan_to_num(_frame(folder / block["gate"], 0)[1], posinf=99, neginf=-99)
+            if not isinstance(space, Regions):  # There is room to show the regions that do not pass.
+                shown &= (gate != 0) & ((gate if block["one_sided"] else np.abs(gate)) >= block["threshold"])
+            layer["gate"] = pack(np.where(shown, gate, 0))
+        limits = block["limits"] or _limits(values[shown], block["colours"])
+        return layer | {"values": pack(np.where(shown, values, np.nan)), "limits": limits}
+
+    def _index(self, space: Space) -> int:
+        for index, known in enumerate(self._known):
+            if known.matches(space):
+                return index
+        self._known.append(space)
+        self.described.append(self._describe(space))
+        return len(self._known) - 1
+
+    def _describe(self, space: Space) -> dict[str, Any]:
+        if not isinstance(space, Grid):
+            return {"size": space.size, "names": space.names if isinstance(space, Regions) else None}
+        upright, underlay = Upright.of(space), np.nan_to_num(self._underlay(space), posinf=0, neginf=0)
+        present = underlay[underlay != 0]
+        high = float(np.percentile(present[:: 1 + len(present) // 20_000], 99.5)) if present.size else 1
+        return asdict(upright) | {
+            "normals": upright.normals,
+            "stored": space.shape,
+            "affine": space.affine[:3].tolist(),
+            "underlay": pack(grey_levels(underlay, 0, max(high, 1e-30))),
+        }
+
+    def _underlay(self, space: Space) -> Array:
+        """The aligned anatomy, or else the mean series."""
+        for source in reversed(self._sources):
+            if source.record.kind == "coregistration" and (path := source.folder / BACKGROUND).exists():
+                found, values = _frame(path, 0)
+                if found.matches(space):
+                    return values
+        if self._overview and self._overview.space.matches(space):
+            return self._overview.mean
+        for path in (path for source in reversed(self._sources) for path in source.files("series")):
+            if (image := open_image(path)).space.matches(space):
+                return next(image.blocks()).mean(0)
+        return np.zeros(space.size)
+
+
+def _frame(path: Path, frame: int) -> tuple[Space, Array]:
+    image = open_image(path)
+    return image.space, next(islice(image.frames(), frame, None))
+
+
+def _limits(values: Array, colours: str) -> list[float]:
+    """A colour range that a few extreme voxels do not stretch."""
+    if not values.size:
+        return [-1 if colours == "signed" else 0, 1]
+    spare, sample = 2 * (values.size > 100), values[:: 1 + values.size // 20_000]
+    if colours == "signed":
+        high = float(f"{np.percentile(np.abs(sample), 100 - spare):.2g}") or 1
+        return [-high, high]
+    low, high = (float(f"{value:.3g}") for value in np.percentile(sample, [spare, 100 - spare]))
+    return [low, high] if low < high else [min(low, 0), max(high, 0) or 1]

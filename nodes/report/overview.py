@@ -1,0 +1,102 @@
+"""What the report reads from the series themselves: the mean image, a carpet plot and a word on their quality."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...formats.images import Image, open_image, read_mask
+from ...formats.spaces import Grid, Regions, Space
+from ...methods.arrays import Array
+from ...methods.timing import Timing
+from ..core.blocks import Matrix
+from ..core.record import Finding
+from ..core.things import Things
+from .sources import Source
+
+_ROWS, _COLUMNS = 240, 2000
+_LOW_TSNR = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Overview:
+    """`mean` is the first run's. `runs` hold (volumes, voxels) of an even sample of the brain's voxels."""
+
+    name: str
+    space: Space
+    mean: Array
+    runs: Sequence[Array]
+    timings: Sequence[Timing]
+
+    @classmethod
+    def of(cls, sources: Sequence[Source]) -> "Overview | None":
+        """From the series of the last step that made any."""
+        made = [source for source in sources if source.files("series")]
+        if not made:
+            return None
+        timed = [source for source in sources[: sources.index(made[-1]) + 1] if source.files("timing")]
+        things = Things({"series": made[-1].files("series"), "timing": timed[-1].files("timing")})
+        first = things.series[0]
+        brain = np.flatnonzero(_brain(sources, first))
+        sample = brain[np.linspace(0, len(brain) - 1, min(_ROWS, len(brain))).astype(int)]
+        total, runs, timings = np.zeros(first.space.size), [], []
+        for image, timing in zip(things.series, things.timings, strict=True):
+            if image.space.matches(first.space):
+                parts = []
+                for block in image.blocks():
+                    parts.append(block.take(sample, axis=1))
+                    if image is first:
+                        total += np.nan_to_num(block[::4]).mean(0) * len(block)
+                runs.append(np.nan_to_num(np.concatenate(parts), posinf=0, neginf=0).astype(float))
+                timings.append(timing)
+        return cls(made[-1].name, first.space, total / first.n_frames, runs, timings)
+
+    def carpet(self) -> Matrix | None:
+        """Power (2017). A few regions make no carpet."""
+        if self.runs[0].shape[1] < 8:
+            return None
+        scores = np.concatenate([(run - run.mean(0)) / np.maximum(run.std(0), 1e-30) for run in self.runs])
+        if (pooled := -(-len(scores) // _COLUMNS)) > 1:  # Keep each stretch's extreme, so that no spike is lost.
+            stretches = np.pad(scores, ((0, -len(scores) % pooled), (0, 0))).reshape(-1, pooled, scores.shape[1])
+            scores = np.take_along_axis(stretches, np.abs(stretches).argmax(1)[:, None], 1)[:, 0]
+        what = (
+            "Voxels" if isinstance(self.space, Grid) else "Regions" if isinstance(self.space, Regions) else "Vertices"
+        )
+        return Matrix(
+            title="Carpet plot",
+            section="quality",
+            caption=f"The series after {self.name}, each scaled within its run. Vertical bands are changes that the "
+            "whole brain shares, such as movement, breathing or scanner spikes.",
+            values=(8 * scores.T.clip(-2.5, 2.5)).round() / 8,
+            x_label="Time (s)" if len(self.runs) == 1 else "Time, runs end to end (s)",
+            y_label=f"{what} (an even sample)" if scores.shape[1] == _ROWS else what,
+            unit="standard deviations",
+            extent=(0, sum(timing.duration for timing in self.timings), scores.shape[1], 0),
+            limits=(-2.5, 2.5),
+        )
+
+    def finding(self, tsnr: float | str | None) -> Finding:
+        """`tsnr` is the median that a step measured over the whole mask, if one did."""
+        n_runs, volumes = len(self.runs), sum(timing.n_volumes for timing in self.timings)
+        trs = " and ".join(f"{tr:g}" for tr in sorted({timing.tr for timing in self.timings}))
+        text = f"{n_runs} run{'s' * (n_runs > 1)}, {volumes:,} volumes{' in all' * (n_runs > 1)}, at a TR of {trs} s."
+        ratios = np.concatenate([run.mean(0) / np.where(run.std(0) > 0, run.std(0), np.nan) for run in self.runs])
+        if not np.isfinite(ratios).any():
+            return Finding("data", "bad", f"{text} The series are constant.")
+        ratio = float(np.nanmedian(ratios) if tsnr is None else tsnr)
+        if ratio <= 1:
+            return Finding("data", "note", f"{text} The series are centred, so they have no temporal SNR.")
+        text += f" The median temporal SNR is {'about ' * (tsnr is None)}{ratio:.0f}"
+        if ratio < _LOW_TSNR:
+            return Finding("data", "bad", f"{text}, which is low: noise is over {100 / _LOW_TSNR:g}% of the signal.")
+        return Finding("data", "good", f"{text}: noise and drift are {100 / ratio:.2g}% of the signal.")
+
+
+def _brain(sources: Sequence[Source], image: Image) -> Array:
+    """The last mask that fits the image, or else the brighter voxels of its first volume."""
+    for source in reversed(sources):
+        for path in source.files("mask") or source.files("model")[1:2]:
+            if open_image(path).space.matches(image.space) and (mask := read_mask(path, image.space)).any():
+                return mask
+    frame = np.nan_to_num(next(image.frames()))
+    return frame >= min(frame.mean(), frame.max()) if isinstance(image.space, Grid) else np.ones(len(frame), bool)

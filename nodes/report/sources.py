@@ -1,0 +1,55 @@
+"""The finished steps that a page is made from."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from ..core.record import VIEWS, Record
+
+
+@dataclass(eq=False)
+class Source:
+    """A step's folder. `name` is the step's with the values of its fork, as in `fir[degree=2]`."""
+
+    name: str
+    folder: Path
+
+    @property
+    def step(self) -> str:
+        return step_of(self.name)
+
+    @cached_property
+    def record(self) -> Record:
+        return Record.load(self.folder)
+
+    def blocks(self) -> list[dict[str, Any]]:
+        return list(json.loads((self.folder / VIEWS).read_bytes())["blocks"])
+
+    def files(self, thing: str) -> list[Path]:
+        return [self.folder / name for name in self.record.things.get(thing, ())]
+
+
+@dataclass
+class Said:
+    """A text, and the steps that said it."""
+
+    text: str
+    level: str = "note"
+    names: list[str] = field(default_factory=list)
+
+
+def step_of(name: str) -> str:
+    """The name that all forks of a sweep share."""
+    start, end = name.find("["), name.rfind("]")
+    return name[:start] + name[end + 1 :] if 0 <= start < end else name
+
+
+def by_step(sources: Sequence[Source]) -> Mapping[str, list[Source]]:
+    """The forks of each step."""
+    forks: dict[str, list[Source]] = {}
+    for source in sources:
+        forks.setdefault(source.step, []).append(source)
+    return forks

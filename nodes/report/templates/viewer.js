@@ -1,0 +1,105 @@
+// The map viewer: a choice of layers, a threshold, and what is known of the voxel that was clicked.
+
+async function openLayer(layer) {
+  const [numbers, statistics] = await Promise.all([unpack(layer.values), layer.gate && unpack(layer.gate)]);
+  const strength = (voxel) => (layer.one_sided ? statistics[voxel] : Math.abs((statistics ?? numbers)[voxel]));
+  const opened = { ...layer, numbers, statistics, strength, least: layer.threshold, peak: null };
+  opened.ramp = layer.colours === "signed" ? "glow" : layer.colours;
+  // Packing rounds, so a value that passed may lie just under the threshold.
+  opened.passes = (voxel) => !Number.isNaN(numbers[voxel]) && (!statistics || strength(voxel) >= opened.least * 0.9995);
+  for (let voxel = 0; voxel < numbers.length; voxel++) {
+    if (!Number.isNaN(numbers[voxel]) && (opened.peak === null || strength(voxel) > strength(opened.peak))) opened.peak = voxel;
+  }
+  return opened;
+}
+
+function thresholdControl(layer, redraw) {
+  const top = layer.statistics && layer.peak !== null ? layer.strength(layer.peak) : 0;
+  if (top <= layer.threshold) return null;
+  const slider = html("input", { type: "range", min: layer.threshold, max: top, step: "any", value: layer.threshold });
+  const text = html("span");
+  const label = () => (text.textContent = `${layer.one_sided ? layer.gate_name : `|${layer.gate_name}|`} ≥ ${format(layer.least)}`);
+  slider.oninput = () => {
+    layer.least = Number(slider.value);
+    label();
+    redraw();
+  };
+  label();
+  return html("label", {}, slider, text);
+}
+
+function readout(layer, voxel) {
+  if (Number.isNaN(layer.numbers[voxel])) return layer.statistics ? "under the threshold, or not analysed" : "outside the map";
+  if (layer.colours === "outline") return "inside";
+  const statistic = layer.statistics ? `, ${layer.gate_name} = ${format(layer.statistics[voxel])}` : "";
+  return `${format(layer.numbers[voxel])} ${layer.unit}${statistic}`;
+}
+
+async function openDetails(details) {
+  const names = ["voxels", "milliseconds", "responses", "errors", "series", "fitted"];
+  const arrays = await Promise.all(names.map((name) => unpack(details[name])));
+  return { ...details, ...Object.fromEntries(names.map((name, index) => [name, arrays[index]])) };
+}
+
+function drawDetails(details, voxel, holder) {
+  const rank = details.voxels.indexOf(voxel);
+  if (rank < 0) {
+    const count = details.voxels.length.toLocaleString("en");
+    return holder.append(html("p", { class: "quiet" }, `The page holds the response and series of the ${count} most responsive voxels, and this is not one of them.`));
+  }
+  const { conditions, lags, unit } = details;
+  const part = (values, index, n) => values.subarray(index * n, (index + 1) * n);
+  const curve = (values, index) => part(values, rank * conditions.length + index, lags.length);
+  const panels = conditions.map((title, index) => ({
+    traces: [{ label: "", x: lags, y: curve(details.responses, index), error: curve(details.errors, index), style: lags.length > 30 ? "line" : "both" }],
+    title, level: 0, x_label: "Time from onset (s)", y_label: capital(unit),
+  }));
+  const times = Array.from(details.milliseconds, (value) => value / 1000);
+  const traces = [
+    { label: "Data, less drift and confounds", x: times, y: part(details.series, rank, times.length), colour: GREY, width: 1 },
+    { label: "Fit", x: times, y: part(details.fitted, rank, times.length), colour: PALETTE[1], width: 1.5 },
+  ];
+  const breaks = details.run_starts.slice(1).map((start) => times[start]);
+  const series = { traces, breaks, x_label: breaks.length ? "Time, runs end to end (s)" : "Time (s)", y_label: capital(unit) };
+  const [responses, course] = [html("div", { class: "responses" }), html("div", { class: "series" })];
+  holder.append(html("div", { class: "quiet" }, `Response to each condition, ± 1 ${details.error_name}`), responses, course);
+  const columns = Math.ceil(panels.length / Math.ceil(panels.length / 5));
+  drawPlot({ panels, columns, share_y: true, height: 125 }, responses);
+  drawPlot({ panels: [series], columns: 1, height: 150 }, course);
+}
+
+async function drawViewer(viewer, holder) {
+  const space = SPACES[viewer.layers[0].space];
+  const details = viewer.details && (await openDetails(viewer.details));
+  const tables = [...holder.parentNode.querySelectorAll(".table")];
+  const [settings, text, note, below] = ["controls", "readout", "quiet", "details"].map((name) => html("div", { class: name }));
+  let [layer, voxel] = [null, null];
+  const pick = (picked) => {
+    view.show(layer, (voxel = picked));
+    text.replaceChildren(html("strong", {}, view.name(voxel)), `: ${readout(layer, voxel)}`);
+    below.replaceChildren();
+    if (details) drawDetails(details, voxel, below);
+  };
+  const view = space.underlay
+    ? new GridView(space, await unpack(space.underlay), holder.clientWidth, pick)
+    : new ListView(space, holder.clientWidth, pick);
+  const menu = html("select", {}, viewer.layers.map(({ title }) => html("option", {}, title)));
+  const chooser = viewer.layers.length > 1 && html("label", {}, "Show", menu);
+  const choose = async () => {
+    const index = menu.selectedIndex;
+    const opened = await openLayer(viewer.layers[index]);
+    if (index !== menu.selectedIndex) return;
+    layer = opened;
+    const scale = space.underlay && layer.colours !== "outline" && layer.peak !== null && colourScale(layer.ramp, layer.limits, layer.unit);
+    settings.replaceChildren(...[chooser, thresholdControl(layer, () => view.show(layer, voxel)), scale].filter(Boolean));
+    note.textContent = `${layer.caption} ${layer.peak === null ? "Nothing passes." : ""}`;
+    tables.forEach((table, place) => (table.hidden = place !== index));
+    const peaked = layer.statistics || layer.colours === "signed";
+    pick((peaked ? layer.peak : null) ?? voxel ?? details?.voxels[0] ?? view.centre);
+    holder.dataset.layer = index;
+  };
+  menu.onchange = () => choose().then(() => menu.focus());
+  for (const row of holder.parentNode.querySelectorAll("tr[data-voxel]")) row.onclick = () => pick(Number(row.dataset.voxel));
+  fill(holder, { class: "drawing viewer" }, [settings, note, view.node, text, below]);
+  await choose();
+}
