@@ -1,6 +1,8 @@
-"""Compiled per-voxel linear algebra, laid out with the voxels adjacent so that it vectorises across them.
+"""Compiled linear algebra on a small symmetric matrix per voxel, vectorised across the voxels.
 
-Import this inside the function that needs it: loading numba takes most of a second.
+A packed matrix (n (n + 1) / 2, voxels) holds the lower triangle row by row. The compiled functions are bare loops
+that allocate nothing, which keeps their first compilation short. Import this module inside the function that needs
+it: loading numba takes most of a second.
 """
 
 import numba
@@ -8,124 +10,100 @@ import numpy as np
 
 from ..arrays import Array
 
-LANES = 64
+_LANES = 64  # Voxels worked on at once: few enough to stay in the cache.
+_compiled = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def solve_packed(packed: Array, right: Array) -> Array:
-    """Solve a symmetric system per voxel by Cholesky. A direction without information gets zero.
+def solve(packed: Array, right: Array) -> Array:
+    """A^-1 b per voxel, for `right` (n, voxels). A direction without information gets zero."""
+    return _eliminated(packed, right, False)
 
-    `packed` (n (n + 1) / 2, voxels) holds the lower triangles row by row; `right` is (n, voxels).
+
+def solve_and_invert(packed: Array, right: Array) -> tuple[Array, Array]:
+    """A^-1 b, and A^-1 packed."""
+    both = _eliminated(packed, right, True)
+    return both[len(packed) :], -both[: len(packed)]
+
+
+def _eliminated(packed: Array, right: Array, invert: bool) -> Array:
+    size, n = len(packed) + len(right), len(right)
+    result = np.empty((size if invert else n, right.shape[1]))
+    packed, right = np.ascontiguousarray(packed, float), np.ascontiguousarray(right, float)
+    _eliminate(packed, right, result, np.zeros((size, _LANES)), np.zeros((2 * n + 3, _LANES)))
+    return result
+
+
+@_compiled
+def _eliminate(packed: Array, right: Array, result: Array, a: Array, spare: Array) -> None:
+    """Symmetric elimination, with b as row n of the triangle `a`. With room for the inverse, it is the sweep operator.
+
+    `spare` holds the pivot's column, then the least usable pivots, the pivot's reciprocal and a row's multiplier.
     """
     n, n_voxels = right.shape
-    solution = np.empty((n, n_voxels))
-    lower, x = np.ones((len(packed), LANES)), np.zeros((n, LANES))
-    reciprocal, total = np.empty((n, LANES)), np.empty(LANES)
-    for start in range(0, n_voxels, LANES):
-        width = min(LANES, n_voxels - start)
-        for i in range(len(packed)):
-            for v in range(width):
-                lower[i, v] = packed[i, start + v]
+    last, least, reciprocal, factor, invert = len(packed), n + 1, 2 * n + 1, 2 * n + 2, len(result) > n
+    for start in range(0, n_voxels, _LANES):
+        width, at = np.uint64(min(_LANES, n_voxels - start)), np.uint64(start)
+        for i in range(last + n):
+            source, row = (packed, i) if i < last else (right, i - last)
+            for u in range(width):
+                a[i, u] = source[row, at + u]
         for i in range(n):
-            row = i * (i + 1) // 2
-            for j in range(i + 1):
-                other = j * (j + 1) // 2
-                for v in range(LANES):
-                    total[v] = lower[row + j, v]
-                for k in range(j):
-                    for v in range(LANES):
-                        total[v] -= lower[row + k, v] * lower[other + k, v]
-                if j < i:
-                    for v in range(LANES):
-                        lower[row + j, v] = total[v] * reciprocal[j, v]
-                else:
-                    for v in range(LANES):
-                        informative = total[v] > 1e-10 * lower[row + i, v] and total[v] > 1e-250
-                        reciprocal[i, v] = 1 / np.sqrt(total[v]) if informative else 0.0
-            for v in range(width):
-                total[v] = right[i, start + v]
-            for k in range(i):
-                for v in range(LANES):
-                    total[v] -= lower[row + k, v] * x[k, v]
-            for v in range(LANES):
-                x[i, v] = total[v] * reciprocal[i, v]
-        for i in range(n - 1, -1, -1):
-            for v in range(LANES):
-                total[v] = x[i, v] * reciprocal[i, v]
-            for k in range(i):
-                for v in range(LANES):
-                    x[k, v] -= lower[i * (i + 1) // 2 + k, v] * total[v]
-            for v in range(width):
-                solution[i, start + v] = total[v]
-    return solution
+            for u in range(width):
+                spare[least + i, u] = 1e-11 * a[i * (i + 3) // 2, u] + 1e-250
+        for p in range(n):
+            pivot, first = p * (p + 3) // 2, 0 if invert else p + 1
+            for u in range(width):
+                spare[reciprocal, u] = 1 / a[pivot, u] if a[pivot, u] > spare[least + p, u] else 0.0
+                a[pivot, u] = -spare[reciprocal, u]
+            for i in range(first, n + 1):
+                if i == p:
+                    continue
+                entry = max(i, p) * (max(i, p) + 1) // 2 + min(i, p)
+                for u in range(width):
+                    spare[i, u] = a[entry, u]
+                    a[entry, u] = spare[factor, u] = a[entry, u] * spare[reciprocal, u]
+                for j in range(first, min(i + 1, n)):
+                    if j != p:
+                        for v in range(_LANES):
+                            a[i * (i + 1) // 2 + j, v] -= spare[factor, v] * spare[j, v]
+        for i in range(0 if invert else n - 1, 0, -1):
+            for j in range(i):
+                for u in range(width):
+                    a[last + j, u] -= a[i * (i + 1) // 2 + j, u] * a[last + i, u]
+        for i in range(len(result)):
+            for u in range(width):
+                result[i, at + u] = a[last + n - len(result) + i, u]
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True)
-def packed_outer(vectors: Array) -> Array:
-    """The lower triangle of each voxel's outer product: (n, voxels) to (n (n + 1) / 2, voxels)."""
+def outer(vectors: Array) -> Array:
+    """Each voxel's outer product, packed, from (n, voxels). Off the diagonal it is doubled, as in a quadratic form."""
     n, n_voxels = vectors.shape
-    products = np.empty((n * (n + 1) // 2, n_voxels), vectors.dtype)
-    for i in range(n):
-        for j in range(i + 1):
-            for v in range(n_voxels):
-                products[i * (i + 1) // 2 + j, v] = vectors[i, v] * vectors[j, v]
+    products = np.empty((n * (n + 1) // 2, n_voxels))
+    _outer(np.ascontiguousarray(vectors, float), products)
     return products
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def leading_right_vector(matrices: Array) -> Array:
-    """The first right singular vector of each voxel's matrix: (rows, n, voxels) to (n, voxels).
+@_compiled
+def _outer(vectors: Array, products: Array) -> None:
+    for i in range(len(vectors)):
+        for j in range(i + 1):
+            count = 1.0 if i == j else 2.0
+            for v in range(vectors.shape[1]):
+                products[i * (i + 1) // 2 + j, v] = count * vectors[i, v] * vectors[j, v]
 
-    The smaller Gram matrix is squared twelve times, which is 4,096 steps of power iteration.
-    """
-    rows, n, n_voxels = matrices.shape
-    m, inner = min(rows, n), max(rows, n)
-    vectors = np.zeros((n, n_voxels))
-    h = np.zeros((m, inner, LANES))
-    power, square = np.empty((m, m, LANES)), np.empty((m, m, LANES))
-    total, scale = np.empty(LANES), np.empty(LANES)
-    for start in range(0, n_voxels, LANES):
-        width = min(LANES, n_voxels - start)
-        for i in range(m):
-            for k in range(inner):
-                source = matrices[i, k] if rows <= n else matrices[k, i]
-                for v in range(width):
-                    h[i, k, v] = source[start + v]
-        for step in range(13):
-            factor = h if step == 0 else power
-            scale[:] = 1e-300
-            for i in range(m):
-                for j in range(i + 1):
-                    total[:] = 0
-                    for k in range(factor.shape[1]):
-                        for v in range(LANES):
-                            total[v] += factor[i, k, v] * factor[j, k, v]
-                    for v in range(LANES):
-                        square[i, j, v] = total[v]
-                for v in range(LANES):
-                    scale[v] += square[i, i, v]
-            for v in range(LANES):
-                scale[v] = 1 / scale[v]
-            for i in range(m):
-                for j in range(i + 1):
-                    for v in range(LANES):
-                        total[v] = square[i, j, v] * scale[v] if abs(square[i, j, v] * scale[v]) > 1e-100 else 0.0
-                    for v in range(LANES):
-                        power[i, j, v] = total[v]
-                    for v in range(LANES):
-                        power[j, i, v] = total[v]
-            if step and scale[:width].max() < 1 + 1e-7:
-                break
-        for v in range(width):
-            best, norm = 0, 1e-300
-            for i in range(m):
-                best = i if power[i, i, v] > power[best, best, v] else best
-            for k in range(n):
-                value = 0.0 if rows <= n else power[k, best, v]
-                for i in range(m if rows <= n else 0):
-                    value += power[i, best, v] * h[i, k, v]
-                vectors[k, start + v] = value
-                norm += value * value
-            for k in range(n):
-                vectors[k, start + v] /= np.sqrt(norm)
-    return vectors
+
+def times(matrices: Array, which: Array, vectors: Array) -> Array:
+    """`matrices[which]` (voxels, rows, n), each times its voxel's vector of (n, voxels): (rows, voxels)."""
+    products = np.empty((matrices.shape[1], len(which)))
+    _times(matrices, which, np.ascontiguousarray(vectors.T, float), products)
+    return products
+
+
+@_compiled
+def _times(matrices: Array, which: Array, vectors: Array, products: Array) -> None:
+    for v in range(len(which)):
+        for i in range(matrices.shape[1]):
+            total = 0.0
+            for j in range(matrices.shape[2]):
+                total += matrices[which[v], i, j] * vectors[v, j]
+            products[i, v] = total

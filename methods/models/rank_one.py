@@ -1,66 +1,169 @@
-"""Least squares for responses h[c, l] = amplitude[c] * kernel[l], for many voxels that share X'X."""
+"""Least squares for responses h[c, l] = amplitude[c] * kernel[l], from sufficient statistics.
+
+Amplitudes are (conditions, voxels) and kernels (lags, voxels). Given either, the normal equations of the other are
+one matrix product per group of voxels, and one small solve per voxel.
+"""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
 
 import numpy as np
 
 from ..arrays import Array
+from ..fitting.statistics import Statistics
+from ..parallel import chunks
+
+_BATCH = 2048
+_MAX_ALTERNATIONS = 500
+_MAX_SQUARINGS = 18
+_LONGEST_LEAP = 50.0  # In steps.
 
 
+def couplings(gram: Array, shape: tuple[int, int]) -> Array:
+    """X'X per group as (groups, pairs of conditions, pairs of lags), each pair once, in packed order."""
+    n_conditions, n_lags = shape
+    (c, d), (k, m) = np.tril_indices(n_conditions), np.tril_indices(n_lags)
+    rows, columns, flat = c[:, None] * n_lags, d[:, None] * n_lags, gram.reshape(len(gram), -1)
+    size = n_conditions * n_lags
+    return (flat.take((rows + k) * size + columns + m, 1) + flat.take((rows + m) * size + columns + k, 1)) / 2
+
+
+@cache
+def multiplicity(n: int) -> Array:
+    """(packed entries, 1): how often each entry of a packed matrix occurs in the whole one."""
+    return np.where(np.equal(*np.tril_indices(n)), 1.0, 2.0)[:, None]
+
+
+def batches(statistics: Statistics) -> list[Array]:
+    """The voxels in pieces of work, each sorted by group. Small groups share a piece."""
+    order = np.argsort(statistics.group, kind="stable")
+    return [order[part] for part in chunks(len(order), _BATCH)]
+
+
+@dataclass(frozen=True, eq=False)
 class RankOne:
-    """The two conditional least-squares steps. Each is one matrix product and a small solve per voxel.
+    """The problem for some voxels, sorted by `group`.
 
-    `xty` is (conditions, lags, voxels), amplitudes are (conditions, voxels) and kernels (lags, voxels).
+    X'y is kept both ways round, (voxels, conditions, lags) and (voxels, lags, conditions); `which` indexes them.
     """
 
-    def __init__(self, gram: Array, shape: tuple[int, int]) -> None:
-        n_conditions, n_lags = shape
-        g = gram.reshape(n_conditions, n_lags, n_conditions, n_lags).transpose(0, 2, 1, 3)
-        (c, d), (k, m) = np.tril_indices(n_conditions), np.tril_indices(n_lags)
-        both = (g + g.transpose(0, 1, 3, 2))[c, d][:, k, m]
-        self.from_kernel = np.ascontiguousarray(both * np.where(k == m, 0.5, 1))
-        self.from_amplitudes = np.ascontiguousarray(both.T * np.where(c == d, 0.5, 1))
+    couplings: Array
+    group: Array
+    xty: Array
+    ytx: Array
+    which: Array
 
-    def amplitude_system(self, xty: Array, kernel: Array) -> tuple[Array, Array]:
-        """The packed normal equations of the amplitudes, given the kernel."""
-        from .kernels import packed_outer
+    @classmethod
+    def of(cls, couplings: Array, group: Array, xty: Array) -> "RankOne":
+        """From `xty` (conditions, lags, voxels)."""
+        by_voxel = np.ascontiguousarray(xty.transpose(2, 0, 1), np.float32)
+        return cls(couplings, group, by_voxel, np.ascontiguousarray(by_voxel.mT), np.arange(len(group)))
 
-        return self.from_kernel @ packed_outer(kernel), np.einsum("clv,lv->cv", xty, kernel)
+    def take(self, voxels: Array) -> "RankOne":
+        return RankOne(self.couplings, self.group[voxels], self.xty, self.ytx, self.which[voxels])
 
-    def kernel_system(self, xty: Array, amplitudes: Array) -> tuple[Array, Array]:
-        """The packed normal equations of the kernel, given the amplitudes."""
-        from .kernels import packed_outer
+    @cached_property
+    def _members(self) -> list[tuple[int, slice]]:
+        ends = [*(np.flatnonzero(self.group[1:] != self.group[:-1]) + 1).tolist(), len(self.group)]
+        return [(self.group[start], slice(start, end)) for start, end in zip([0, *ends], ends, strict=False)]
 
-        return self.from_amplitudes @ packed_outer(amplitudes), np.einsum("clv,cv->lv", xty, amplitudes)
+    def _system(self, matrices: Array, xty: Array, mean: Array, covariance: Array | None) -> tuple[Array, Array]:
+        from .kernels import outer, times
 
-    def amplitudes(self, xty: Array, kernel: Array) -> tuple[Array, Array]:
+        moments, system = outer(mean), np.empty((matrices.shape[1], mean.shape[1]))
+        if covariance is not None:
+            moments += covariance * multiplicity(len(mean))
+        for group, voxels in self._members:
+            np.matmul(matrices[group], moments[:, voxels], out=system[:, voxels])
+        return system, times(xty, self.which, mean)
+
+    def amplitude_system(self, kernel: Array, covariance: Array | None = None) -> tuple[Array, Array]:
+        """The packed normal equations of the amplitudes, averaged over the kernel's packed `covariance`."""
+        return self._system(self.couplings, self.xty, kernel, covariance)
+
+    def kernel_system(self, amplitudes: Array, covariance: Array | None = None) -> tuple[Array, Array]:
+        """The packed normal equations of the kernel, averaged over the amplitudes' packed `covariance`."""
+        return self._system(self.couplings.mT, self.ytx, amplitudes, covariance)
+
+    def amplitudes(self, kernel: Array) -> tuple[Array, Array]:
         """The best amplitudes for this kernel, and the sum of squares that they explain."""
-        from .kernels import solve_packed
+        return _solved(*self.amplitude_system(kernel))
 
-        system, right = self.amplitude_system(xty, kernel)
-        amplitudes = solve_packed(system, right)
-        return amplitudes, np.einsum("cv,cv->v", amplitudes, right)
+    def kernel(self, amplitudes: Array) -> tuple[Array, Array]:
+        """The best kernel for these amplitudes, scaled to unit length, and the sum of squares that it explains."""
+        kernel, explained = _solved(*self.kernel_system(amplitudes))
+        return unit_length(kernel), explained
 
-    def kernel(self, xty: Array, amplitudes: Array) -> Array:
-        """The best kernel for these amplitudes, scaled to unit length."""
-        from .kernels import solve_packed
 
-        kernel = solve_packed(*self.kernel_system(xty, amplitudes))
-        return kernel / np.maximum(np.linalg.norm(kernel, axis=0), 1e-300)
+def _solved(system: Array, right: Array) -> tuple[Array, Array]:
+    from .kernels import solve
 
-    def alternate(self, xty: Array, kernel: Array, tolerance: Array, limit: int) -> tuple[Array, Array, Array]:
-        """Alternate until a step explains less than `tolerance` more; each voxel stops on its own.
+    solution = solve(system, right)
+    return solution, dots(solution, right)
 
-        Returns the kernel, the amplitudes and the explained sum of squares.
-        """
-        kernel = kernel.copy()
-        amplitudes, explained = self.amplitudes(xty, kernel)
-        active = np.arange(kernel.shape[1])
-        for _ in range(limit):
-            new = self.kernel(xty, amplitudes.take(active, axis=1))
-            amplitudes[:, active], gained = self.amplitudes(xty, new)
-            moving = gained - explained[active] > tolerance[active]
-            kernel[:, active], explained[active] = new, gained
-            if not moving.all():
-                active, xty = active[moving], xty.compress(moving, axis=2)
-            if not active.size:
-                break
-        return kernel, amplitudes, explained
+
+def dots(first: Array, second: Array) -> Array:
+    """The inner product of each voxel's two vectors."""
+    return np.einsum("nv,nv->v", first, second)
+
+
+def unit_length(vectors: Array) -> Array:
+    return vectors / np.sqrt(dots(vectors, vectors) + 1e-300)
+
+
+def alternate(problem: RankOne, start: Array, tolerance: Array) -> tuple[Array, Array]:
+    """Alternating least squares from the kernel `start`: the best kernel and the sum of squares that it explains.
+
+    A voxel stops when a step explains less than its `tolerance` more. Steps are extrapolated (Anderson 1965, depth
+    1), and a leap that explains less than the plain step is taken back, so the error never rises.
+    """
+    found, most = start.copy(), np.zeros(start.shape[1])
+    active, kernel = np.arange(start.shape[1]), unit_length(start)
+    amplitudes, explained = problem.amplitudes(kernel)
+    plain, step = kernel, np.zeros_like(kernel)
+    for _ in range(_MAX_ALTERNATIONS):
+        new, floor = problem.kernel(amplitudes)
+        kernel, step = _leap(new, plain, new - kernel, step), new - kernel
+        plain, before = new, explained
+        amplitudes, explained = problem.amplitudes(kernel)
+        if (worse := np.flatnonzero(explained < floor - tolerance / 2)).size:
+            kernel[:, worse], step[:, worse] = new[:, worse], 0
+            amplitudes[:, worse], explained[worse] = problem.take(worse).amplitudes(new[:, worse])
+        found[:, active], most[active] = kernel, explained
+        if not (moving := np.flatnonzero(explained - before > tolerance)).size:
+            break
+        if len(moving) < len(active):
+            problem, state = problem.take(moving), (active, kernel, amplitudes, explained, plain, step, tolerance)
+            active, kernel, amplitudes, explained, plain, step, tolerance = (x.take(moving, -1) for x in state)
+    return found, most
+
+
+def _leap(new: Array, previous: Array, step: Array, last_step: Array) -> Array:
+    """Where steps that shrink at their present rate would end. Steps that grow, off a saddle, leap forward too."""
+    change = step - last_step
+    ahead = -dots(step, change) / (dots(change, change) + 1e-300)
+    ahead = np.where(ahead < -1, -ahead, ahead) * last_step.any(0)
+    return unit_length(new + np.minimum(ahead, _LONGEST_LEAP) * (new - previous))
+
+
+def leading_right_vector(matrices: Array) -> Array:
+    """The first right singular vector of each voxel's matrix: (rows, n, voxels) to (n, voxels).
+
+    The smaller Gram matrix is squared until it has rank 1, which is several times faster than decomposing it.
+    """
+    h = np.ascontiguousarray(matrices.transpose(2, 0, 1))
+    h = h / np.maximum(np.abs(h).max((1, 2), keepdims=True), 1e-30)
+    wide = h.shape[1] <= h.shape[2]
+    transposed = np.ascontiguousarray(h.mT)
+    power = h @ transposed if wide else transposed @ h
+    active, limit = np.arange(len(h)), np.empty_like(power)
+    for _ in range(_MAX_SQUARINGS // 3):
+        power /= np.maximum(np.einsum("vii->v", power), 1e-30)[:, None, None]
+        for _ in range(3):
+            power = power @ power
+        limit[active] = power
+        # The trace began at 1; what is left of it is the first eigenvalue's share to the eighth power.
+        mixed = np.einsum("vii->v", power) < 0.3
+        active, power = active[mixed], power[mixed]
+    vectors = limit[np.arange(len(h)), np.einsum("vii->vi", limit).argmax(1)]
+    return unit_length(np.ascontiguousarray((np.einsum("vi,vik->vk", vectors, h) if wide else vectors).T, float))

@@ -11,15 +11,15 @@ from ..events import Events
 from ..fitting.contrasts import Contrast
 from ..fitting.design import Basis, Design
 from ..fitting.inference import Hypothesis
-from ..fitting.statistics import Statistics, Voxels, columns
+from ..fitting.statistics import Statistics, columns
 from ..hrf import canonical
 from ..parallel import thread_map
 from ..timing import Timing
 from .fir import Fir
-from .rank_one import RankOne
+from .rank_one import RankOne, alternate, batches, couplings, leading_right_vector
 
 _TOLERANCE = 1e-8  # Of y'y: the least gain for which an alternation goes on.
-_MAX_ALTERNATIONS = 500
+_ROUGH_TOLERANCE = 1e-4
 _TESTED_SHAPES = 3
 
 
@@ -45,22 +45,18 @@ class Separable(Fir):
         return KernelBasis(**vars(tents), plausible=plausible_shapes(tents.lags, self.spread(events)))
 
     def solve(self, statistics: Statistics, design: Design) -> Array:
-        from .kernels import leading_right_vector
+        fir, coupled = statistics.least_squares(), couplings(statistics.gram, design.shape)
 
-        fir = statistics.least_squares()
-        problems = thread_map(lambda gram: RankOne(gram, design.shape), statistics.gram)
+        def solve(voxels: Array) -> None:
+            xty = columns(statistics.xty, voxels).reshape(*design.shape, -1)
+            problem = RankOne.of(coupled, statistics.group[voxels], xty)
+            kernel = leading_right_vector(columns(fir, voxels).reshape(xty.shape))
+            if self.solver == "nonlinear":
+                starts = (kernel, np.repeat(_plausible(design)[:, :1], len(voxels), axis=1))
+                kernel = _best_of(problem, starts, statistics.yty[voxels])
+            fir[:, voxels] = (problem.amplitudes(kernel)[0][:, None] * kernel).reshape(design.n_columns, -1)
 
-        def solve(group: int, voxels: Voxels) -> None:
-            xty = columns(statistics.xty, voxels).astype(float).reshape(*design.shape, -1)
-            kernel = leading_right_vector(np.ascontiguousarray(columns(fir, voxels)).reshape(xty.shape))
-            if self.solver == "svd":
-                amplitudes, _ = problems[group].amplitudes(xty, kernel)
-            else:
-                starts = (kernel, np.repeat(_plausible(design)[:, :1], kernel.shape[1], axis=1))
-                kernel, amplitudes = _best_of(problems[group], xty, starts, statistics.yty[voxels])
-            fir[:, voxels] = (amplitudes[:, None] * kernel).reshape(design.n_columns, -1)
-
-        statistics.each(solve, size=1024)
+        thread_map(solve, batches(statistics))
         return fir
 
     def hypothesis(self, design: Design, contrast: Contrast) -> Hypothesis | None:
@@ -72,12 +68,10 @@ def _plausible(design: Design) -> Array:
     return design.basis.plausible
 
 
-def _best_of(problem: RankOne, xty: Array, starts: Sequence[Array], yty: Array) -> tuple[Array, Array]:
-    """The error has local minima: take a few steps from each start, then converge from the best."""
-    trials = [problem.alternate(xty, start, 1e-4 * yty, _MAX_ALTERNATIONS) for start in starts]
-    best = np.argmax([explained for _, _, explained in trials], axis=0)
-    kernel = np.ascontiguousarray(np.choose(best, [kernel for kernel, _, _ in trials]))
-    return problem.alternate(xty, kernel, _TOLERANCE * yty, _MAX_ALTERNATIONS)[:2]
+def _best_of(problem: RankOne, starts: Sequence[Array], yty: Array) -> Array:
+    """The error has local minima: go most of the way from each start, then converge from the best."""
+    kernels, explained = zip(*(alternate(problem, start, _ROUGH_TOLERANCE * yty) for start in starts), strict=True)
+    return alternate(problem, np.choose(np.argmax(explained, axis=0), kernels), _TOLERANCE * yty)[0]
 
 
 def plausible_shapes(lags: Array, duration: float) -> Array:
