@@ -37,8 +37,8 @@ def pretend_events(
     - `shifted`: the events of `task`, a run of the study, moved round by a random time.
 
     >>> events = pretend_events("boxcar", Timing(2.0, 160), np.random.default_rng(0))
-    >>> np.diff(events.onset).round().tolist(), events.duration.tolist()[0]
-    ([80.0, 80.0, 80.0], 40.0)
+    >>> set(np.diff(events.onset).round().tolist()), set(events.duration.tolist())
+    ({80.0}, {40.0})
     """
     require_long_enough(family, timing)
     if family == "shifted":

@@ -1,0 +1,135 @@
+"""Putting pretend designs to a fit."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..errors import AnalysisError
+from ..events import Events, conditions_of, joined
+from ..fitting.contrasts import Contrast, Definition, contrast, contrasts_of
+from ..fitting.estimator import Tester
+from ..fitting.scans import Scans
+from ..thresholds.base import Case
+from ..timing import Timing
+from .designs import PRETEND, Family, pretend_events
+
+_DRAWS = 10  # Tries at a design that the fit accepts: a periodic one can be singular for a FIR.
+
+
+class NoTest(AnalysisError):
+    """The fit reports no p values."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """The study's own events with their runs, and the contrasts that its fit was given.
+
+    Shifted copies run up to `stretch` times faster or slower, so that a periodic design meets more frequencies.
+    """
+
+    events: Sequence[Events] = ()
+    timings: Sequence[Timing] = ()
+    contrasts: Mapping[str, Definition] | None = None
+    stretch: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A pretend design per run, and at most one contrast of each kind, by kind."""
+
+    events: Sequence[Events]
+    contrasts: Mapping[str, Contrast]
+
+
+def draw_trial(
+    family: Family, timings: Sequence[Timing], task: Task, rng: np.random.Generator, beside: Sequence[Events] = ()
+) -> Trial:
+    """One design of `family` for these runs. `beside` are real events of the same runs, which stay in the model.
+
+    An invented design is tested against baseline, by t and by F as far as the study's contrasts are. The study's
+    own design is tested by its own contrasts, drawn at random.
+    """
+    if family == "shifted":
+        return _own_trial(timings, task, rng)
+    events, name = [pretend_events(family, timing, rng) for timing in timings], PRETEND
+    if beside:
+        while name in conditions_of(beside):
+            name += "_"
+        pairs = zip(beside, events, strict=True)
+        events = [joined([real, Events.of(run.onset, name, run.duration)]) for real, run in pairs]
+    given = (task.contrasts or {}).values()
+    kinds = {"t" if isinstance(definition, str | Mapping) else "F" for definition in given} or {"t", "F"}
+    definitions: dict[str, Definition] = {"t": name, "F": [name]}
+    conditions = conditions_of(events)
+    return Trial(events, {kind: contrast(how, conditions) for kind, how in definitions.items() if kind in kinds})
+
+
+def _own_trial(timings: Sequence[Timing], task: Task, rng: np.random.Generator) -> Trial:
+    pace = task.stretch ** rng.uniform(-1, 1)
+    runs = [
+        (
+            replace(run, onset=run.onset * pace, duration=run.duration * pace),
+            replace(timing, tr=timing.tr * pace, start=timing.start * pace),
+        )
+        for run, timing in zip(task.events, task.timings, strict=False)
+    ]
+    chosen = [runs[index] for index in np.resize(rng.permutation(len(runs)), len(timings))] if runs else []
+    events = [pretend_events("shifted", timing, rng, chosen[i] if runs else None) for i, timing in enumerate(timings)]
+    conditions, possible = conditions_of(events), []
+    if task.contrasts is None:
+        possible = list(contrasts_of(None, conditions).values())
+    for definition in (task.contrasts or {}).values():
+        try:
+            possible.append(contrast(definition, conditions))
+        except AnalysisError:
+            continue
+    if not possible:
+        raise AnalysisError("the null runs are too few or too short to hold the conditions of any contrast")
+    by_kind = {kind: [found for found in possible if found.kind == kind] for kind in ("t", "F")}
+    return Trial(events, {kind: found[rng.integers(len(found))] for kind, found in by_kind.items() if found})
+
+
+@dataclass
+class Examiner:
+    """Tests designs of one family on one set of null runs, which it keeps so that noise models can reuse work."""
+
+    tester: Tester
+    scans: Scans
+    family: Family
+    task: Task = field(default_factory=Task)
+    beside: Sequence[Events] = ()
+    _redundant: bool | None = None  # Whether F only repeats t, as it does for one regressor.
+
+    @cached_property
+    def runs(self) -> str:
+        """A digest per run, joined by `+`: equal for the same runs, prepared in the same way."""
+        samples = (np.ascontiguousarray(self.scans.y[rows, :256]) for _, rows in self.scans.parts)
+        return "+".join(hashlib.blake2b(sample.tobytes(), digest_size=8).hexdigest() for sample in samples)
+
+    def designs(self, rng: Callable[[int], np.random.Generator], n: int) -> Iterator[dict[str, Case]]:
+        """The maps of `n` designs, by kind of contrast. `rng` gives each design's own random numbers."""
+        return (self._examined(rng(index)) for index in range(n))
+
+    def cases(self, trial: Trial, scans: Scans) -> dict[str, Case]:
+        contrasts = {kind: found for kind, found in trial.contrasts.items() if not (self._redundant and kind == "F")}
+        tests = self.tester.test(scans, trial.events, contrasts)
+        if not tests:
+            raise NoTest("it reports no p values")
+        if self._redundant is None:
+            both = len(tests) == 2 and self.family != "shifted"
+            self._redundant = both and np.allclose(tests["t"].p, tests["F"].p, rtol=1e-2, atol=1e-4)
+            tests = {"t": tests["t"]} if self._redundant else tests
+        cases = {kind: Case.of(self.tester, scans, trial.events, contrasts[kind], test) for kind, test in tests.items()}
+        return {kind: replace(case, family=self.family, runs=self.runs) for kind, case in cases.items()}
+
+    def _examined(self, rng: np.random.Generator) -> dict[str, Case]:
+        for left in reversed(range(_DRAWS)):
+            try:
+                return self.cases(draw_trial(self.family, self.scans.timings, self.task, rng, self.beside), self.scans)
+            except AnalysisError as error:
+                if isinstance(error, NoTest) or not left:
+                    raise
+        raise AssertionError

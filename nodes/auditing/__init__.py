@@ -1,0 +1,1 @@
+"""What the steps that audit or threshold a fit share."""

@@ -1,0 +1,149 @@
+"""Null data: which runs they are, whether they suit the designs, and how they are divided."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from ...methods.audit.designs import INVENTED, SHORTEST_RUN, Family, require_long_enough
+from ...methods.audit.trials import Examiner, NoTest, Task
+from ...methods.errors import AnalysisError
+from ...methods.fitting.estimator import Tester
+from ...methods.fitting.scans import Scans
+from ...methods.timing import Timing
+from ..core.job import Job, Voxels
+from ..core.model import SCANS, Model
+from ..core.params import Params
+from ..core.preview import Inspection
+from ..core.scans import Loaded
+
+T = TypeVar("T")
+
+REPLAYED = ("series", *(thing for thing in SCANS if thing != "events"))
+WEAKER = (
+    "There is no null data, so pretend designs were fitted beside the real task. This is weaker: task response that "
+    "the model misses counts as noise. Give the step task-free runs as data."
+)
+
+
+class NullParams(Params):
+    data: dict[str, Any] | None = Field(
+        None,
+        description="Task-free runs, in the form of `input`, whose keys it inherits. Default: the input's own runs; "
+        "if they have events, pretend designs are fitted beside them, which is weaker.",
+    )
+
+
+def usable_families(
+    asked: Sequence[Family] | None,
+    task: Sequence[Timing],
+    nulls: Sequence[Timing],
+    has_events: bool,
+    warn: Callable[[str], None],
+) -> list[Family]:
+    """The families that some null run is long enough for. `nulls` is empty where the study's runs stand in."""
+    own = has_events and bool(nulls)
+    if asked and "shifted" in asked and not own:
+        lacking = "task-free runs as data" if has_events else "events, and the input has none"
+        raise AnalysisError(f"the design shifted needs {lacking}", ("designs",))
+    families = list(dict.fromkeys(asked or (*INVENTED, *(("shifted",) if own else ()))))
+    runs = nulls or task
+    longest = max(runs, key=lambda timing: timing.duration)
+    for family in families if asked else [min(families, key=SHORTEST_RUN.__getitem__)]:
+        require_long_enough(family, longest)
+    for timing in runs:
+        if short := [family for family in families if timing.duration < SHORTEST_RUN[family]]:
+            warn(
+                f"{timing.name} lasts {timing.duration:.0f} s, too short for {', '.join(short)}; it is left out there."
+            )
+    for timing in nulls:
+        if not any(np.isclose(timing.tr, other.tr, rtol=0.01) for other in task):
+            warn(
+                f"The null run {timing.name} has a TR of {timing.tr:g} s and the task one of {task[0].tr:g} s. "
+                "Noise depends on the TR, so its false-positive rates may not be the task's."
+            )
+    return [family for family in families if longest.duration >= SHORTEST_RUN[family]]
+
+
+def inspect_nulls(asked: Sequence[Family] | None, inspection: Inspection) -> None:
+    def warn(text: str) -> None:
+        if text not in inspection.warnings:
+            inspection.warnings.append(text)
+
+    for branch, lanes in zip(inspection.branches, inspection.nulls or [()] * len(inspection.branches), strict=True):
+        nulls = [timing for lane in lanes for timing in lane.timing]
+        usable_families(asked, branch.timing, nulls, bool(branch.events), warn)
+
+
+def tester_of(model: Model) -> Tester:
+    if not isinstance(model.estimator, Tester):
+        raise AnalysisError(f"{model.name} is a {model.step.kind} step, which has no test; take it out of from")
+    return model.estimator
+
+
+def is_weak(model: Model) -> bool:
+    return bool(model.things.events) and not model.things.nulls
+
+
+@dataclass(frozen=True, eq=False)
+class Sitting:
+    """One family of designs on one set of runs. `subject` is empty for the study's own runs.
+
+    `label` is the same for the same runs under any model, so that all models can get the same designs.
+    """
+
+    subject: str
+    label: str
+    voxels: Voxels
+    examiner: Examiner
+
+    def random(self, job: Job, use: str) -> Callable[[str], np.random.Generator]:
+        return lambda purpose: job.rng(f"{use} {self.label} {purpose}")
+
+    def attempt(self, job: Job, model: Model, work: Callable[[Examiner], T]) -> T | None:
+        """The result of `work`, or else a warning of why the model cannot be tried on these designs."""
+        try:
+            return work(self.examiner)
+        except NoTest as error:
+            job.warn(f"{model.name} was not tried on null data: {model.state.get('no_tests') or error}")
+        except AnalysisError as error:
+            run = self.examiner.scans.timings[0].name
+            job.warn(f"{model.name} cannot be fitted to the design {self.examiner.family} on {run}: {error}")
+        return None
+
+
+def sittings(job: Job, model: Model, asked: Sequence[Family] | None, stretch: float = 1.0) -> Iterator[Sitting]:
+    """Each null run alone for the invented designs, as in Zarahn et al. (1997).
+
+    The study's own design may need all its runs, so it gets as many null runs at a time as it has.
+    """
+    things, tester = model.things, tester_of(model)
+    nulls = [timing for lane in things.nulls for timing in lane.timings]
+    families = usable_families(asked, things.timings, nulls, bool(things.events), job.warn)
+    task = Task(model.events, things.timings, getattr(model.params, "contrasts", None), stretch)
+    beside = model.events if is_weak(model) else ()
+    sizes = {family: len(things.timings) if beside or family == "shifted" else 1 for family in families}
+    for subject, loaded in null_scans(model):
+        for size in dict.fromkeys(sizes.values()):
+            for index, scans in enumerate(_groups(loaded.scans, size)):
+                shortest = min(timing.duration for timing in scans.timings)
+                for family in (name for name in families if sizes[name] == size and shortest >= SHORTEST_RUN[name]):
+                    label = f"{subject} {index} {scans.timings[0].name} {family}"
+                    yield Sitting(subject, label, loaded.voxels, Examiner(tester, scans, family, task, beside))
+
+
+def null_scans(model: Model) -> Iterator[tuple[str, Loaded]]:
+    """Each subject of the null data in turn, or else the model's own runs."""
+    for lane in model.things.nulls:
+        yield lane.name, model.load_other(lane)
+    if not model.things.nulls:
+        yield "", model.load()
+
+
+def _groups(scans: Scans, size: int) -> Iterator[Scans]:
+    """The runs in groups of at least `size`, or all of them."""
+    for group in np.array_split(np.arange(len(scans.runs)), max(len(scans.runs) // size, 1)):
+        first, last = scans.parts[group[0]][1], scans.parts[group[-1]][1]
+        yield replace(scans, y=scans.y[first.start : last.stop], runs=scans.runs[group[0] : group[-1] + 1])

@@ -1,0 +1,41 @@
+"""The audit over all subjects."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...methods.audit.tally import pooled
+from ..core.job import Job
+from ..core.params import Params
+from ..core.step import Step
+from .results import Audited
+from .views import report_audit
+
+
+class NoParams(Params):
+    """It follows the audit unasked, so it has nothing to set."""
+
+
+class PooledAudit(Step[NoParams]):
+    """Pool the audits of all subjects. A null run that several subjects share counts once."""
+
+    kind = "pooled_audit"
+    Params = NoParams
+    needs = ("audit",)
+    gathers = True
+    scope = "study"
+
+    def execute(self, params: NoParams, job: Job) -> None:
+        if len(job.branches) > 1:
+            report_audit(job, over_subjects(job))
+
+
+def over_subjects(job: Job) -> list[Audited]:
+    models: dict[str, Audited] = {}
+    for path in (path for branch in job.branches for path in branch.files("audit")):
+        audited = Audited.load(path)
+        if known := models.get(audited.model):
+            new = audited.tally.take(~np.isin(audited.tally.run, known.tally.run))
+            audited = replace(known, caveat=known.caveat or audited.caveat, tally=pooled([known.tally, new]))
+        models[audited.model] = audited
+    return list(models.values())

@@ -1,0 +1,149 @@
+"""The `threshold` step."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..methods.audit.designs import Family
+from ..methods.audit.trials import Examiner
+from ..methods.errors import AnalysisError, listed, suggest
+from ..methods.events import conditions_of
+from ..methods.fitting.contrasts import contrasts_of
+from ..methods.thresholds.base import Case, Rule
+from ..methods.thresholds.calibrated import Calibrated, extremity
+from ..methods.thresholds.clusters import ClusterSize
+from ..methods.thresholds.random_field import RandomField
+from ..methods.thresholds.randomization import require_blocks
+from .auditing.corrections import ThresholdParams, rule_of, write_correction
+from .auditing.nulls import REPLAYED, inspect_nulls, sittings, tester_of
+from .auditing.survivors import Thresholded, publish_survivors
+from .core.fit_outputs import unit_of
+from .core.job import Job
+from .core.model import SCANS, Model, model_events
+from .core.preview import Inspection, Preview
+from .core.step import Step
+from .core.things import require_grid
+
+_STRETCH = 1.25
+_NO_DATA = "the method audit takes its threshold from task-free runs; give them as data"
+_HOW = {
+    "bonferroni": "at a family-wise error rate of {alpha:g} by Bonferroni's correction",
+    "fdr": "at a false discovery rate of {alpha:g} (Benjamini and Hochberg 1995)",
+    "cluster": "at p = {cluster_p:g} and then by cluster size at a family-wise error rate of {alpha:g}, from "
+    "{n_simulations} simulations of noise with the residuals' spatial autocorrelation",
+    "random_field": "at a family-wise error rate of {alpha:g} by random field theory (Worsley et al. 1996), or by "
+    "Bonferroni's correction where that was less strict",
+    "randomization": "at a family-wise error rate of {alpha:g}, from the maxima of {n_simulations} maps with blocks of "
+    "{block_seconds:g} s shuffled",
+    "audit": "at a family-wise error rate of {alpha:g}, from the maxima of pretend designs on task-free runs",
+}
+
+
+class Threshold(Step[ThresholdParams]):
+    """Keep the voxels of a fit's maps that survive a correction for testing many, and list their clusters."""
+
+    kind = "threshold"
+    Params = ThresholdParams
+    needs = ("model", "series")
+    wants = SCANS
+    provides = ("threshold",)
+    replayed = REPLAYED
+    random = True
+
+    @classmethod
+    def null_data(cls, params: ThresholdParams) -> Mapping[str, Any] | None:
+        return params.data if params.method == "audit" else None
+
+    @classmethod
+    def preview(cls, params: ThresholdParams, inspection: Inspection) -> Preview:
+        before = inspection.inputs
+        if params.method in ("cluster", "random_field"):
+            require_grid(before.series[0], f"the method {params.method}")
+        for timing in before.timing if params.method == "randomization" else ():
+            require_blocks(timing, params.block_seconds)
+        if params.method == "audit":
+            if before.events and params.data is None:
+                raise AnalysisError(_NO_DATA, ("method",))
+            inspect_nulls(_families(params, bool(before.events)), inspection)
+        if params.contrasts and before.events and hasattr(fit := before.other["model"][1], "contrasts"):
+            _chosen(params, list(contrasts_of(fit.contrasts, conditions_of(model_events(fit, before.events)))))
+        return before
+
+    def execute(self, params: ThresholdParams, job: Job) -> None:
+        model = Model(job.inputs)
+        calibrated = _calibrate(params, job, model) if params.method == "audit" else None
+        job.provide("threshold", [write_correction(job.folder, params, model, calibrated)])
+        job.describe(f"Maps were thresholded {_HOW[params.method].format(**vars(params))}.")
+        if model.things.events:
+            _apply(params, job, model, rule_of(params, model, calibrated))
+
+
+def _chosen(params: ThresholdParams, names: Sequence[str]) -> Sequence[str]:
+    if unknown := [name for name in params.contrasts or () if name not in names]:
+        raise AnalysisError(f"the fit tests no contrast {unknown[0]!r}; {suggest(unknown[0], names)}", ("contrasts",))
+    return params.contrasts or names
+
+
+def _apply(params: ThresholdParams, job: Job, model: Model, rule: Rule) -> None:
+    estimates, loaded, events = model.estimates, model.load(), model.events
+    if not (names := [key.removeprefix("p:") for key in estimates if key.startswith("p:")]):
+        raise AnalysisError(
+            f"the {model.step.kind} step before it gives no p values. {model.state.get('no_tests', '')}"
+        )
+    contrasts = contrasts_of(getattr(model.params, "contrasts", None), conditions_of(events))
+    counts = {}
+    for name in _chosen(params, names):
+        p, z, effect = (estimates.get(f"{stat}:{name}") for stat in ("p", "z", "effect"))
+        assert p is not None and z is not None
+        # A test that is no contrast of conditions is treated as that of the first.
+        contrast = contrasts.get(name) or next(iter(contrasts.values()))
+        maps = (
+            np.nan_to_num(p.astype(float), nan=1.0),
+            np.nan_to_num(z),
+            effect is not None or f"t:{name}" in estimates,
+        )
+        case = Case(tester_of(model), loaded.scans, events, contrast, *maps)
+        corrected = rule.corrected(case, job.rng("threshold"))
+        publish_survivors(
+            job, params, loaded.voxels, Thresholded(name, case, corrected, effect, unit_of(model.params.scale))
+        )
+        counts[name] = int((corrected <= params.alpha).sum())
+    found = listed((f"{name} {n:,}" for name, n in counts.items()), most=12)
+    job.find("result", "note", f"Voxels that survive {params.method} at α = {params.alpha:g}: {found}.")
+    _describe_measured(params, job, rule, case)
+
+
+def _describe_measured(params: ThresholdParams, job: Job, rule: Rule, case: Case) -> None:
+    if isinstance(rule, ClusterSize):
+        sizes = np.sort(rule.null_sizes(case, job.rng("threshold")))
+        least = sizes[-int(params.alpha * (len(sizes) + 1) + 1e-9)] + 1
+        job.describe(f"A cluster of {'a t' if case.signed else 'an F'} map needed {least} voxels.")
+    if isinstance(rule, RandomField) and case.scans.lattice:
+        fwhm = rule.noise(case).fwhm_voxels * case.scans.lattice.voxel_mm
+        job.describe(f"The noise had a FWHM of {' × '.join(f'{mm:.1f}' for mm in fwhm[np.isfinite(fwhm)])} mm.")
+
+
+def _families(params: ThresholdParams, has_events: bool) -> Sequence[Family] | None:
+    return params.designs or (("shifted",) if has_events else None)
+
+
+def _calibrate(params: ThresholdParams, job: Job, model: Model) -> Calibrated:
+    if model.things.events and not model.things.nulls:
+        raise AnalysisError(_NO_DATA, ("method",))
+    rows: list[tuple[float, str, str, str]] = []
+    for sitting in sittings(job, model, _families(params, bool(model.things.events)), _STRETCH):
+        work = partial(_peaks, n=params.n_designs, rng=sitting.random(job, "calibration"))
+        rows += sitting.attempt(job, model, work) or []
+    if not rows:
+        raise AnalysisError(f"no threshold could be calibrated. {' '.join(job.record.warnings)}")
+    calibrated = Calibrated(*map(np.array, zip(*rows, strict=True)))
+    if len(set(calibrated.runs)) == 1:
+        job.warn("The threshold rests on one sample of null data, and another run's noise may reach higher.")
+    return calibrated
+
+
+def _peaks(examiner: Examiner, n: int, rng: Callable[[str], np.random.Generator]) -> list[tuple[float, str, str, str]]:
+    designs = examiner.designs(lambda index: rng(str(index)), n)
+    return [(extremity(c.p).max(), kind, c.family, c.runs) for cases in designs for kind, c in cases.items()]
