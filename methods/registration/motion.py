@@ -1,0 +1,124 @@
+"""Measuring a run's head motion, and undoing it. A series is (x, y, z, volumes)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ..arrays import Array
+from ..drift import legendre
+from ..errors import AnalysisError
+from ..parallel import thread_map
+from .alignment import Reference
+from .rigid import MM_PER_UNIT, parameters_of
+from .splines import Spline, filled
+
+_SAMPLED_VOXELS = 10000
+_LEAST_CORRELATION = 0.5
+OVERHANG = 0.5  # Voxels that a position may lie beyond the outermost voxel's centre: the edge of the field of view.
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """(volumes, 6) `parameters`, as `rigid` defines them. `failed` volumes have those of their neighbours."""
+
+    parameters: Array
+    failed: Array
+
+
+def typical_volume(series: Array, kept: Array | None = None) -> int:
+    """The volume, among those `kept`, nearest to the run's median image: neither unsaturated nor caught moving."""
+    frames = series.T.reshape(series.shape[3], -1)
+    sample = frames[:, :: (frames.shape[1] // _SAMPLED_VOXELS) | 1]
+    sample = np.where(np.isfinite(sample), sample, 0)
+    distance = np.square(sample - np.median(sample, axis=0)).sum(axis=1, dtype=float)
+    return int(np.argmin(distance if kept is None else np.where(kept, distance, np.inf)))
+
+
+def estimate_motion(series: Array, affine: Array, reference: Reference) -> Motion:
+    """Register each volume to the reference, on its own, starting from the pose of the run's typical volume."""
+    start = reference.find(series[..., typical_volume(series)], affine).pose
+    found = thread_map(lambda n: reference.align(series[..., n], affine, start), range(series.shape[3]))
+    correlation = np.array([volume.correlation for volume in found])
+    good = np.flatnonzero(correlation >= _LEAST_CORRELATION)
+    if len(good) < len(found) / 2:
+        raise AnalysisError(
+            f"{len(found) - len(good)} of its {len(found)} volumes do not look like the reference, however they are "
+            "moved; motion correction needs images of one head, with their mean"
+        )
+    measured = parameters_of(np.array([found[n].pose for n in good]), reference.centre)
+    parameters = np.column_stack([np.interp(np.arange(len(found)), good, column) for column in measured.T])
+    return Motion(parameters, np.flatnonzero(~(correlation >= _LEAST_CORRELATION)))
+
+
+def lowpass(parameters: Array, tr: float, cutoff_hz: float) -> Array:
+    """Estimates (volumes, ...) without what is faster than the cutoff, and without delay (Kay et al. 2008).
+
+    The gain is a fourth-order Butterworth filter's, run both ways. The ends are mirrored about the linear trend.
+    """
+    n = len(parameters)
+    columns, line = parameters.reshape(n, -1), legendre(n, 1)
+    trend = line @ np.linalg.lstsq(line, columns)[0]
+    gain = 1 / (1 + (np.arange(n) / (2 * n * tr * cutoff_hz)) ** 8)
+    smooth = scipy.fft.idct(gain[:, None] * scipy.fft.dct(columns - trend, axis=0), axis=0)
+    return (trend + smooth).reshape(parameters.shape)
+
+
+def framewise_displacement(parameters: Array) -> Array:
+    """The summed change from the volume before, in mm on a sphere of 50 mm; 0 at first (Power et al. 2012)."""
+    return np.abs(np.diff(parameters, axis=0, prepend=parameters[:1])) @ MM_PER_UNIT
+
+
+def always_in_view(matrices: Array, source_shape: Sequence[int], shape: Sequence[int]) -> Array:
+    """The voxels of `shape` that every one of the (n, 4, 4) `matrices` takes into the field of view of the source.
+
+    Along a row of voxels each face of that field is one bound, so the work is per row and not per voxel.
+    """
+    j, k = np.indices(shape[1:3])
+    first, last = np.full(j.shape, -np.inf), np.full(j.shape, np.inf)
+    for matrix in matrices:
+        for (along, by_j, by_k, offset), n in zip(matrix[:3], source_shape, strict=True):
+            start = by_j * j + by_k * k + offset
+            low, high = np.array([-OVERHANG - start, n - 1 + OVERHANG - start]) / (
+                along if abs(along) > 1e-12 else 1e-12
+            )
+            first, last = np.maximum(first, np.minimum(low, high)), np.minimum(last, np.maximum(low, high))
+    i = np.arange(shape[0])[:, None, None]
+    return (first <= i) & (i <= last)
+
+
+def resample(volume: Array, matrix: Array, shape: Sequence[int]) -> Array:
+    """A volume on the grid of `shape`, whose voxels `matrix` takes to its own. A NaN goes to the nearest voxel only."""
+    whole = filled(volume)
+    result = Spline.through(whole).on_grid(matrix, shape)
+    if whole is not volume:
+        missing = (~np.isfinite(volume)).view(np.uint8)
+        result[scipy.ndimage.affine_transform(missing, matrix, output_shape=shape, order=0, mode="nearest") > 0] = (
+            np.nan
+        )
+    return result
+
+
+def realign(
+    series: Array, affine: Array, poses: Array, reference: Reference, kept: Array | None = None, copy: bool = True
+) -> tuple[Array, Array]:
+    """The series on the reference's grid with the head held still, and the voxels that stayed in view.
+
+    A voxel that leaves the field of view in any `kept` volume is 0 throughout: whatever stood in for it would follow
+    the motion, and pass for signal. With `copy` off, a float32 series of the same shape is overwritten.
+    """
+    shape, matrices = reference.volume.shape, np.linalg.inv(affine) @ poses @ reference.affine
+    seen = always_in_view(matrices if kept is None else matrices[kept], series.shape[:3], shape)
+    if not seen.any():
+        raise AnalysisError("no voxel of the reference is within its field of view throughout")
+    reuse = not copy and series.shape[:3] == shape and series.dtype == np.float32
+    result, unseen = series if reuse else np.empty((*shape, len(poses)), np.float32, order="F"), np.nonzero(~seen)
+
+    def move(n: int) -> None:
+        volume = resample(series[..., n], matrices[n], shape)
+        volume[unseen] = 0
+        result[..., n] = volume
+
+    thread_map(move, range(len(poses)))
+    return result, seen

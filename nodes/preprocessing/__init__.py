@@ -1,0 +1,1 @@
+"""What the preprocessing steps share, and what they show."""

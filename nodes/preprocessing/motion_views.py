@@ -1,0 +1,124 @@
+"""What `motion_correction` publishes and shows."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...formats.images import Image, open_image
+from ...formats.spaces import Grid
+from ...formats.tables import write_table
+from ...methods.arrays import Array
+from ...methods.errors import listed
+from ...methods.registration.motion import framewise_displacement
+from ...methods.registration.regressors import SPIN_HISTORY, spin_history
+from ...methods.timing import Timing
+from ..core.blocks import Cine, Panel, Plot, Trace
+from ..core.job import Job
+from ..core.record import Level
+from ..core.things import MOTION
+
+FD = "framewise_displacement"
+LARGE_FD_MM = 0.5
+_CINE_FRAMES = 40
+_CONVENTION = (
+    "The head's movement from the reference to the volume, in the image's world coordinates (RAS+): a point p moves to "
+    "R (p - RotationCentre) + RotationCentre + t, with R = Rz Ry Rx and right-handed angles."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class RunMotion:
+    """A run's (volumes, 6) parameters as `measured` and as `applied`, which differ by the low-pass filter."""
+
+    timing: Timing
+    measured: Array
+    applied: Array
+
+    @property
+    def displacement(self) -> Array:
+        return framewise_displacement(self.measured)
+
+    def columns(self) -> dict[str, Array]:
+        columns = dict(zip(MOTION, self.applied.T, strict=True)) | {FD: framewise_displacement(self.applied)}
+        return columns if self.applied is self.measured else columns | {f"{FD}_unfiltered": self.displacement}
+
+    def confounds(self) -> dict[str, Array]:
+        terms = zip(SPIN_HISTORY, spin_history(self.applied), strict=True)
+        return self.columns() | {
+            f"spin_history_{name}_{term}": column
+            for term, values in terms
+            for name, column in zip(MOTION, values.T, strict=True)
+        }
+
+
+def publish_motion(job: Job, index: int, run: RunMotion, about: dict[str, Any], by_slice: Array | None) -> None:
+    """The run's table, and with `by_slice` (volumes, slices, 6) a second one with a row per slice."""
+    columns = run.columns()
+    units = {name: {"Units": "rad" if name.startswith("rot") else "mm"} for name in columns}
+    sidecar = {"Description": _CONVENTION, **about, **units}
+    path = write_table(job.folder / f"motion{index}.tsv", list(columns), zip(*columns.values(), strict=True))
+    job.publish(path, "timeseries", run=index, sidecar=sidecar)
+    if by_slice is not None:
+        rows = ([*where, *by_slice[where]] for where in np.ndindex(by_slice.shape[:2]))
+        path = write_table(job.folder / f"slices{index}.tsv", ["volume", "slice", *MOTION], rows)
+        job.publish(path, "slices", run=index, sidecar={"Description": _CONVENTION, **about})
+
+
+def show_motion(job: Job, runs: Sequence[RunMotion]) -> None:
+    """The plots, the figures for the index, and the finding."""
+    steps = np.concatenate([run.displacement[1:] for run in runs])
+    mean, share = (float(steps.mean()), float((steps > LARGE_FD_MM).mean())) if steps.size else (0.0, 0.0)
+    job.record.figures["Mean FD (mm)"] = round(mean, 3)
+    level: Level = "note" if mean > 0.2 or share > 0.05 or steps.max(initial=0) > 3 else "good"
+    text = (
+        f"Mean framewise displacement is {mean:.2f} mm, the largest is {steps.max(initial=0):.2f} mm, and "
+        f"{share:.0%} of volumes pass {LARGE_FD_MM} mm."
+    )
+    if worst := [run.timing.name for run in runs if _is_severe(run.displacement)]:
+        job.find("data", "bad", f"The head moved too much for realignment to undo, in {listed(worst)}. {text}")
+    else:
+        job.find("data", level, f"The head moved {'little' if level == 'good' else 'noticeably'}. {text}")
+    caption = (
+        "The head's position relative to the reference volume, and how far it moved from each volume to the next. "
+        "Slow drifts are corrected well; sudden jumps leave artefacts."
+    )
+    panels = [panel for run in runs for panel in _panels(run)]
+    job.show(Plot(title="Head motion", section="quality", caption=caption, panels=panels))
+
+
+def _is_severe(displacement: Array) -> bool:
+    return bool(displacement.mean() > LARGE_FD_MM or (displacement > LARGE_FD_MM).mean() > 0.2)
+
+
+def _panels(run: RunMotion) -> list[Panel]:
+    times, name = run.timing.times, run.timing.name
+    shifts = [Trace(axis, times, column) for axis, column in zip("xyz", run.applied.T[:3], strict=True)]
+    turns = [Trace(axis, times, np.degrees(column)) for axis, column in zip("xyz", run.applied.T[3:], strict=True)]
+    return [
+        Panel(shifts, "Time (s)", "Translation (mm)", name),
+        Panel(turns, "Time (s)", "Rotation (degrees)"),
+        Panel([Trace("", times, run.displacement)], "Time (s)", "Framewise displacement (mm)", level=LARGE_FD_MM),
+    ]
+
+
+def show_cine(job: Job, grid: Grid, written: Sequence[Path]) -> None:
+    """Evenly spaced volumes, before and after, of the runs that were on `grid` to begin with."""
+    before, timings = job.inputs.series, job.inputs.timings
+    runs = [index for index, image in enumerate(before) if image.space.matches(grid)]
+    step = -(-sum(timings[run].n_volumes for run in runs) // _CINE_FRAMES)
+    labels = [f"{timings[run].name}, volume {n}" for run in runs for n in range(0, timings[run].n_volumes, step)]
+    films = {
+        "Before": _every(step, [before[run] for run in runs]),
+        "After": _every(step, [open_image(written[run]) for run in runs]),
+    }
+    caption = "After correction the head should hold still."
+    job.show(Cine(title="Before and after", section="quality", caption=caption, grid=grid, films=films, labels=labels))
+
+
+def _every(step: int, images: Sequence[Image]) -> Iterator[Array]:
+    for image in images:
+        yield from islice(image.frames(), 0, None, step)
