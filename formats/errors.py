@@ -1,6 +1,9 @@
 """The error raised for a file that cannot be used."""
 
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+
+Warn = Callable[[str], None]  # Takes a sentence about a file that was read, but may not mean what its owner thinks.
 
 
 class InputError(ValueError):
@@ -12,3 +15,28 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         return f"{self.path}{'' if self.line is None else f', line {self.line}'}: {self.cause}"
+
+
+class InputErrors(InputError):
+    """Several problems at once, a line each."""
+
+    def __init__(self, errors: Sequence[InputError]) -> None:
+        super().__init__(errors[0].path, errors[0].cause, errors[0].line)
+        self.args, self.errors = (errors,), errors
+
+    def __str__(self) -> str:
+        return "\n".join(dict.fromkeys(str(error) for error in self.errors))
+
+
+def unheeded(text: str) -> None:
+    """The `Warn` of a caller that has no way to tell the user."""
+
+
+def some(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, for a message."""
+    texts = [str(item)[:60] for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def counted(n: int, noun: str) -> str:
+    return f"{n:,} {noun}{'s' * (n != 1)}"

@@ -1,6 +1,7 @@
 """Files as wholes: checking that one is there, and writing one so that it is complete or absent."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,21 +12,31 @@ from isal import igzip
 from .errors import InputError
 
 PARTIAL = ".hemofit-partial"
+_ANNEX = "`datalad get` or `git annex get`"
+_POINTERS = {b"/annex/objects/": _ANNEX, b"version https://git-lfs": "`git lfs pull`"}
 
 
 def require_file(path: Path) -> None:
     """Stop, naming the cause, unless `path` is a readable file with something in it."""
-    if path.is_symlink() and not path.exists():
-        hint = "; fetch it with `datalad get` or `git annex get`" if "annex" in os.readlink(path) else ""
+    if os.path.islink(path) and not os.path.exists(path):
+        hint = f"; fetch it with {_ANNEX}" if "annex" in os.readlink(path) else ""
         raise InputError(path, f"this link points to a file that is not there{hint}")
-    if not path.exists():
+    if not os.path.exists(path):
         raise InputError(path, "there is no such file")
     if not path.is_file():
         raise InputError(path, "this is not a file")
     if not os.access(path, os.R_OK):
         raise InputError(path, "there is no permission to read this file")
-    if not path.stat().st_size:
+    if not (size := path.stat().st_size):
         raise InputError(path, "the file is empty")
+    for start, command in _POINTERS.items() if size < 1024 else ():
+        if path.read_bytes().startswith(start):
+            raise InputError(path, f"this is only a pointer to the file; fetch it with {command}")
+
+
+def natural(text: object) -> list[str | int]:
+    """A key that sorts `vol2` before `vol10`."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", str(text)))]
 
 
 @contextmanager

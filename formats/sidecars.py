@@ -1,6 +1,7 @@
 """JSON files."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +9,30 @@ from .errors import InputError
 from .files import write_text
 from .text import read_text
 
+_DOUBLE = re.compile(r"(\.[a-z]+\.gz|\.[dp](tseries|scalar)\.nii|\.(func|shape)\.gii)$", re.IGNORECASE)
+
 
 def read_json(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        content = json.loads(read_text(path))
+        content = json.loads(text, object_pairs_hook=_object)
     except json.JSONDecodeError as error:
-        raise InputError(path, f"this is not valid JSON ({error.msg})", error.lineno) from None
+        hint = "; its quotes must be straight ones" if text[error.pos : error.pos + 1] in tuple("'\u201c\u201d") else ""
+        raise InputError(path, f"this is not valid JSON ({error.msg}){hint}", error.lineno) from None
+    except RecursionError:
+        raise InputError(path, "this JSON is nested too deeply to be read") from None
+    except ValueError as error:
+        raise InputError(path, str(error)) from None
     if not isinstance(content, dict):
         raise InputError(path, "it must hold one JSON object, in braces")
+    return content
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content = dict(pairs)
+    for key, value in pairs if len(content) < len(pairs) else ():
+        if value is not content[key] and value != content[key]:
+            raise ValueError(f"{key} is given twice, as {value!r:.60} and as {content[key]!r:.60}")
     return content
 
 
@@ -34,8 +51,8 @@ def _plain(value: Any) -> object:
 
 def split_extension(path: Path) -> tuple[str, str]:
     """The name without and with its whole extension, such as `.nii.gz`."""
-    double = (".nii.gz", ".tsv.gz", ".dtseries.nii", ".dscalar.nii", ".func.gii")
-    extension = next((end for end in double if path.name.lower().endswith(end)), path.suffix)
+    found = _DOUBLE.search(path.name)
+    extension = found[0] if found else path.suffix
     return path.name[: len(path.name) - len(extension)], extension
 
 

@@ -1,0 +1,150 @@
+"""The files of a BIDS dataset, by the entities that pybids reads in their names, and the inheritance principle."""
+
+import hashlib
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from .errors import InputError, some
+from .files import natural
+from .sidecars import read_json, write_json
+
+# pybids' names for the entities that file names abbreviate.
+SHORT_NAMES = {
+    "subject": "sub",
+    "session": "ses",
+    "acquisition": "acq",
+    "ceagent": "ce",
+    "reconstruction": "rec",
+    "direction": "dir",
+    "resolution": "res",
+    "density": "den",
+}
+_INDICES = ("run", "echo", "chunk")  # Numbers, so that run-01 is run-1.
+_FOLDERS = (r"sub-\w+", r"ses-\w+|func|anat|fmap", r"func|anat|fmap")  # Those that are searched, by depth.
+# fMRIPrep's names before version 1.2.
+_OLD_NAMES = {
+    r"_bold(_space-[^_]+)?_preproc\.": r"\1_desc-preproc_bold.",
+    r"_bold(_space-[^_]+)?_brainmask\.": r"\1_desc-brain_mask.",
+    r"_bold_confounds\.": "_desc-confounds_timeseries.",
+    r"_desc-confounds_regressors\.": "_desc-confounds_timeseries.",
+}
+_INDEX_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class BidsFile:
+    """`entities` are in the order of the name. `folder` is relative to the dataset."""
+
+    path: Path
+    folder: tuple[str, ...]
+    entities: Mapping[str, str]
+    suffix: str
+    extension: str
+
+    def value(self, entity: str) -> str | None:
+        """The entity's value, without the zeros that pad an index."""
+        value = self.entities.get(entity)
+        return str(int(value)) if value and entity in _INDICES and value.isdecimal() else value
+
+    def without(self, *entities: str) -> "BidsFile":
+        return replace(self, entities={key: value for key, value in self.entities.items() if key not in entities})
+
+    def applies_to(self, other: "BidsFile") -> bool:
+        return all(self.value(entity) == other.value(entity) for entity in self.entities)
+
+    @property
+    def identity(self) -> frozenset[tuple[str, str | None]]:
+        return frozenset((entity, self.value(entity)) for entity in self.entities)
+
+
+class Dataset:
+    """Lists the dataset once and opens no file, so a damaged one troubles only the run that needs it.
+
+    What pybids reads in each name is kept in the folder `work`: it is imported only when there is a new name.
+    """
+
+    def __init__(self, root: Path, work: Path | None = None) -> None:
+        if not root.is_dir():
+            raise InputError(root, "there is no such folder")
+        self.root = root
+        self._by_folder: dict[tuple[tuple[str, ...], str], list[BidsFile]] = defaultdict(list)
+        self._by_subject: dict[str | None, list[BidsFile]] = defaultdict(list)
+        names = sorted(_walk(root), key=natural)
+        for name, (entities, suffix, extension) in _index(root, names, work).items():
+            file = BidsFile(root / name, tuple(name.split("/")[:-1]), entities, suffix, extension)
+            self._by_folder[file.folder, suffix].append(file)
+            self._by_subject[entities.get("sub")].append(file)
+
+    def files(self, datatype: str, subject: str | None = None) -> list[BidsFile]:
+        """The files in the `func`, `anat` or `fmap` folders of one subject, or of all."""
+        subjects = [subject] if subject else filter(None, self._by_subject)
+        return [file for label in subjects for file in self._by_subject.get(label, ()) if file.folder[-1:] == (datatype,)]
+
+    def applicable(self, file: BidsFile, suffix: str, extension: str, ignoring: Sequence[str] = ()) -> list[BidsFile]:
+        """The files that `file` inherits, from the most general to the most specific."""
+        levels = [self._by_folder.get((file.folder[:depth], suffix), []) for depth in range(len(file.folder) + 1)]
+        return [
+            other
+            for level in levels
+            for other in sorted(level, key=lambda other: len(other.entities))
+            if other.extension == extension and other.without(*ignoring).applies_to(file)
+        ]
+
+    def nearest(self, file: BidsFile, suffix: str, extension: str) -> BidsFile | None:
+        """The most specific of the files that `file` inherits."""
+        if not (found := self.applicable(file, suffix, extension)):
+            return None
+        rivals = [f.path.name for f in found if (f.folder, len(f.entities)) == (found[-1].folder, len(found[-1].entities))]
+        if len(rivals) > 1:
+            raise InputError(file.path, f"{some(rivals)} all apply to it; keep one")
+        return found[-1]
+
+    def sidecars(self, file: BidsFile) -> tuple[Path, ...]:
+        """The JSON files that describe `file`; a later one overrides an earlier."""
+        return tuple(other.path for other in self.applicable(file, file.suffix, ".json"))
+
+
+def _walk(folder: Path, prefix: str = "", depth: int = 0) -> Iterator[str]:
+    """The files where BIDS keeps functional runs and what goes with them. A link to nothing counts as a file."""
+    try:
+        entries = [entry for entry in os.scandir(folder) if not entry.name.startswith(".")]
+    except OSError as error:
+        raise InputError(folder, f"the folder cannot be read ({error.strerror})") from None
+    for entry in entries:
+        if not entry.is_dir():
+            yield prefix + entry.name
+        elif depth < len(_FOLDERS) and re.fullmatch(_FOLDERS[depth], entry.name):
+            yield from _walk(Path(entry.path), f"{prefix}{entry.name}/", depth + 1)
+
+
+def _index(root: Path, names: Sequence[str], work: Path | None) -> dict[str, Any]:
+    digest = hashlib.blake2b(bytes(root), digest_size=8).hexdigest()
+    memory, known = work / f"bids{_INDEX_VERSION}-{digest}.json" if work else None, {}
+    with suppress(InputError):
+        known = read_json(memory) if memory else {}
+    if new := [name for name in names if name not in known]:
+        known |= dict(zip(new, _parsed(new), strict=True))
+        with suppress(OSError, UnicodeError):
+            if memory:
+                write_json(memory, {name: known[name] for name in names}, indent=None)
+    return {name: known[name] for name in names}
+
+
+def _parsed(names: Sequence[str]) -> Iterator[tuple[dict[str, str], str, str]]:
+    """An entity that pybids does not know is kept too: it may be all that tells two runs apart."""
+    from bids.layout import Config, parse_file_entities
+
+    grammar = [entity for config in ("bids", "derivatives") for entity in Config.load(config).entities.values()]
+    for name in names:
+        for old, current in _OLD_NAMES.items():
+            name = re.sub(old, current, name)
+        found = {SHORT_NAMES.get(key, key): str(value) for key, value in parse_file_entities(f"/{name}", grammar).items()}
+        written = dict(re.findall(r"(?:^|_)([a-z]+)-([^_.]+)", name.rpartition("/")[2]))
+        folders = {key: found[key] for key in ("sub", "ses") if key in found}
+        yield folders | written, found.get("suffix", ""), found.get("extension", "")

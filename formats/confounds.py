@@ -1,0 +1,101 @@
+"""Confound tables, fMRIPrep's of every version among them, and the motion files of other programs."""
+
+import re
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import InputError, Warn, some, unheeded
+from .tables import Table, folded, read_table
+
+Columns = dict[str, NDArray[np.float64]]
+Format = Literal["auto", "table", "plain", "fsl", "spm", "afni", "hcp"]
+
+_TRANSLATIONS, _ROTATIONS = ("trans_x", "trans_y", "trans_z"), ("rot_x", "rot_y", "rot_z")
+_DERIVATIVES = tuple(f"{name}_derivative1" for name in _TRANSLATIONS + _ROTATIONS)
+# Each program's columns, and the radians in its unit of rotation.
+_MOTION_FILES = {
+    "fsl": (_ROTATIONS + _TRANSLATIONS, 1.0),
+    "spm": (_TRANSLATIONS + _ROTATIONS, 1.0),
+    "afni": (("rot_z", "rot_x", "rot_y", "trans_z", "trans_x", "trans_y"), np.pi / 180),
+    "hcp": (_TRANSLATIONS + _ROTATIONS + _DERIVATIVES, np.pi / 180),
+}
+_FILE_NAMES = {"fsl": r".*\.par", "spm": r"rp_.*\.txt", "afni": r".*\.1d", "hcp": r".*movement_regressors.*\.txt"}
+_PLAIN = ("csf", "white_matter", "global_signal", "framewise_displacement", "dvars", "std_dvars", "rmsd")
+_SPELLINGS = {folded(name): name for name in _PLAIN + _TRANSLATIONS + _ROTATIONS} | {
+    "x": "trans_x",
+    "y": "trans_y",
+    "z": "trans_z",
+    "nonstddvars": "dvars",
+    "vxwisestddvars": "vx_wisestd_dvars",
+}
+_NUMBERED = ("a_comp_cor_", "t_comp_cor_", "c_comp_cor_", "w_comp_cor_", "cosine", "non_steady_state_outlier")
+_FAMILIES = {folded(name): name for name in (*_NUMBERED, "motion_outlier", "aroma_motion_")} | {
+    "aromaaggrcomp": "aroma_motion_"
+}
+_WITH_UNIT = re.compile(r"((?:rot|trans)[xyz])[(\[]?(deg|degrees|rad|radians|mm)[)\]]?")
+_DIFFERENCES = re.compile(r".*_derivative\d.*|framewise_displacement|rmsd")
+
+
+def current_name(name: str) -> str:
+    """fMRIPrep's present spelling of a name or pattern of its own; any other is left as it is.
+
+    >>> [current_name(name) for name in ("RotX", "aCompCor0[0-5]", "FramewiseDisplacement", "heart rate")]
+    ['rot_x', 'a_comp_cor_0[0-5]', 'framewise_displacement', 'heart rate']
+    """
+    key = folded(name)
+    if (expanded := re.fullmatch(r"(.+?)(derivative1)?(power2)?", key)) and expanded[1] in _SPELLINGS:
+        return "_".join([_SPELLINGS[expanded[1]], *filter(None, expanded.groups()[1:])])
+    if (numbered := re.fullmatch(r"(\D+?)([\d*?\[][-\d*?\[\]]*)", name)) and folded(numbered[1]) in _FAMILIES:
+        return _FAMILIES[folded(numbered[1])] + numbered[2]
+    return name
+
+
+def read_confounds(path: Path, format: Format = "auto", warn: Warn = unheeded) -> Columns:
+    """Named columns, with motion in mm and radians. A column that lacks only its first value has that filled."""
+    table = read_table(path, header={"auto": None, "table": True}.get(format, False), warn=warn)
+    if not table.named:
+        return _headerless(table, format)
+    columns: Columns = {}
+    for name in filter(None, table.names):
+        values, unit = table.numbers(name), _WITH_UNIT.fullmatch(folded(name))
+        current = current_name(unit[1] if unit else name)
+        if current in columns:
+            raise InputError(path, f"two columns mean {current!r}", table.header_line)
+        columns[current] = np.radians(values) if unit and unit[2].startswith("deg") else values
+    _fill_first(path, columns, warn)
+    return columns
+
+
+def _headerless(table: Table, format: Format) -> Columns:
+    values, program = table.matrix(), str(format)
+    if format == "auto":
+        named = (name for name, pattern in _FILE_NAMES.items() if re.fullmatch(pattern, table.path.name.lower()))
+        program = next((name for name in named if len(_MOTION_FILES[name][0]) == len(table.names)), "plain")
+        if program == "plain" and len(table.names) == 6:
+            cause = "its six columns have no header, and programs differ in the order and units of motion"
+            raise InputError(table.path, f"{cause}; give confounds_format: fsl, spm, afni or plain")
+    if program == "plain":
+        return dict(zip(table.names, values.T, strict=True))
+    names, radians = _MOTION_FILES[program]
+    if len(names) != len(table.names):
+        raise InputError(table.path, f"{program} motion has {len(names)} columns, and this has {len(table.names)}", table.lines[0])
+    return {name: column * (radians if name.startswith("rot") else 1) for name, column in zip(names, values.T, strict=True)}
+
+
+def _fill_first(path: Path, columns: Columns, warn: Warn) -> None:
+    """A difference between volumes has no first value. That is 0 for motion and derivatives, and else the mean."""
+    unexpected = []
+    for name, values in columns.items():
+        if len(values) > 1 and np.isnan(values[0]) and np.isfinite(values[1]):
+            values[0] = 0 if _DIFFERENCES.fullmatch(name) else values[np.isfinite(values)].mean()
+            unexpected += [name] * (not _DIFFERENCES.fullmatch(name) and "dvars" not in name)
+    if unexpected:
+        warn(f"{path.name}: the first value of {some(unexpected)} is n/a and was set to the column's mean.")
+
+
+def is_fmriprep(columns: Columns) -> bool:
+    """Whether the table is a menu to choose from, as fMRIPrep's is, and not a list of regressors."""
+    return {"framewise_displacement", "std_dvars", "global_signal", "trans_x"} <= columns.keys()

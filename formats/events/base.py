@@ -1,0 +1,95 @@
+"""What every reader of events takes and gives."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..limits import MAX_EVENTS
+from ..tables import Decimal, write_table
+
+Format = Literal["auto", "table", "fsl", "afni", "spm"]
+Unit = Literal["s", "ms", "scans"]
+
+
+@dataclass(frozen=True, eq=False)
+class EventTable:
+    """Seconds, text labels and amplitudes; `values` holds the other columns of numbers."""
+
+    onset: NDArray[np.float64]
+    duration: NDArray[np.float64]
+    condition: NDArray[np.str_]
+    amplitude: NDArray[np.float64]
+    values: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a file gives its events. The defaults are those of BIDS; `input.events` describes each field."""
+
+    format: Format = "auto"
+    onset: Sequence[str] = ("onset",)
+    duration: float | str = "duration"
+    condition: Sequence[str] | None = None
+    amplitude: str | bool = True
+    unit: Unit | float | None = None
+    start: str | Mapping[str, str] | None = None
+    offset: float = 0.0
+    where: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Decimal | None = None
+    times: Literal["local", "global"] | None = None
+    row: int | None = None
+
+
+@dataclass(frozen=True)
+class Place:
+    """The run that a file is read for: its TR, and its `index` among the runs that share the file.
+
+    `durations` are those runs', in seconds. `condition` is the name that the config gives to all the file's events.
+    """
+
+    tr: float | None = None
+    index: int = 0
+    durations: Sequence[float] = (np.inf,)
+    condition: str | None = None
+
+
+def seconds_per_unit(path: Path, layout: Layout, place: Place) -> float:
+    if layout.unit != "scans":
+        return {"s": 1.0, "ms": 1e-3, None: 1.0}[layout.unit] if isinstance(layout.unit, str | None) else layout.unit
+    if place.tr is None:
+        raise InputError(path, "its times are in scans, and no TR is known")
+    return place.tr
+
+
+def require_few(path: Path, n_events: int) -> None:
+    if n_events > MAX_EVENTS:
+        raise InputError(path, f"a run can have {MAX_EVENTS:,} events, and this has {n_events:,}")
+
+
+def require_sound(path: Path, events: EventTable, lines: Sequence[int] | None = None) -> EventTable:
+    """Stop at the first event that has an impossible number."""
+    rules = {
+        "onset": (np.isfinite(events.onset), "a finite number"),
+        "duration": (np.isfinite(events.duration) & (events.duration >= 0), "0 or more"),
+        "amplitude": (np.isfinite(events.amplitude), "a finite number"),
+    }
+    for name, (sound, rule) in rules.items():
+        for index in np.flatnonzero(~sound):
+            cause = f"{name} is {getattr(events, name)[index]:g}; it must be {rule}"
+            raise InputError(path, cause, lines[index] if lines else None)
+    return events
+
+
+def write_events(path: Path, events: EventTable) -> Path:
+    """Write BIDS events."""
+    columns = {"onset": events.onset, "duration": events.duration, "trial_type": events.condition, **events.values}
+    if (events.amplitude != 1).any():
+        columns["modulation"] = events.amplitude
+    return write_table(path, list(columns), zip(*columns.values(), strict=True), digits=15)

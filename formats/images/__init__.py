@@ -1,0 +1,8 @@
+"""Opening a series or a map. Opening reads the header; values are read a few frames at a time."""
+
+from .base import Image
+from .masks import open_mask, read_mask, write_mask
+from .read import open_image, open_series
+from .volumes import partners
+
+__all__ = ["Image", "open_image", "open_mask", "open_series", "partners", "read_mask", "write_mask"]

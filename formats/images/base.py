@@ -1,0 +1,78 @@
+"""What every kind of image offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..limits import MAX_SERIES_VALUES, MAX_VOLUMES, MAX_VOXELS
+from ..spaces import Space
+
+_BLOCK_VALUES = 2**21
+
+
+class Image(ABC):
+    """`n_frames` frames in a `space`.
+
+    `tr` is the header's in seconds, if it has one; `timed` says that it has a place for one. The slice axis and times
+    are the header's too. `doubts` are sentences about a header that may mislead.
+    """
+
+    path: Path
+    space: Space
+    n_frames: int
+    tr: float | None = None
+    timed: bool = False
+    slice_axis: int | None = None
+    slice_times: tuple[float, ...] | None = None
+    doubts: tuple[str, ...] = ()
+
+    @abstractmethod
+    def blocks(self) -> Iterator[NDArray[np.float32]]:
+        """The frames in order, as (some frames, space.size) arrays."""
+
+    def stored(self) -> tuple[np.dtype[Any], Iterator[NDArray[Any]]]:
+        """The smallest type known to hold the values, and the blocks in that type."""
+        return np.dtype(np.float32), self.blocks()
+
+    def frames(self) -> Iterator[NDArray[np.float32]]:
+        for block in self.blocks():
+            yield from block
+
+    def read(
+        self, mask: NDArray[np.bool_] | None = None, out: NDArray[np.float32] | None = None
+    ) -> NDArray[np.float32]:
+        """(frames, values), of all the space or where the flat `mask` is true."""
+        if out is None:
+            out = np.empty((self.n_frames, self.space.size if mask is None else int(mask.sum())), np.float32)
+        start, where = 0, None if mask is None else np.flatnonzero(mask)
+        for block in self.stored()[1]:
+            out[start : start + len(block)] = block if where is None else block.take(where, axis=1)
+            start += len(block)
+        return out
+
+    def spans(self) -> list[slice]:
+        """The frames of each block."""
+        count = max(1, _BLOCK_VALUES // self.space.size)
+        return [slice(start, min(start + count, self.n_frames)) for start in range(0, self.n_frames, count)]
+
+
+def require_size(path: Path, n_frames: int, size: int) -> None:
+    if min(n_frames, size) < 1:
+        raise InputError(path, "it holds no values")
+    for what, has, most in (
+        ("voxels in a volume", size, MAX_VOXELS),
+        ("volumes", n_frames, MAX_VOLUMES),
+        ("values", n_frames * size, MAX_SERIES_VALUES),
+    ):
+        if has > most:
+            raise InputError(path, f"it has {has:,} {what}; the limit is {most:,}")
+
+
+def rounded(seconds: float) -> float | None:
+    """A header's TR without the noise of single precision, if it is one."""
+    return float(f"{seconds:.7g}") if 0 < seconds < np.inf else None

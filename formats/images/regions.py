@@ -1,0 +1,48 @@
+"""A series kept as a table, with a column per region."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..spaces import Regions
+from ..tables import Table, is_number, read_table
+from .base import Image, require_size
+
+EXTENSIONS = (".tsv", ".csv", ".txt", ".1d", ".xlsx", ".xlsm", ".xls", ".ods", ".tsv.gz", ".csv.gz")
+
+
+class RegionTable(Image):
+    def __init__(self, path: Path) -> None:
+        doubts: list[str] = []
+        table = read_table(path, warn=doubts.append)
+        names = _names(table)
+        require_size(path, len(table.rows), len(names))
+        with np.errstate(over="ignore"):
+            self._values = np.column_stack([table.numbers(name) for name in names]).astype(np.float32)
+        if all(map(is_number, names)) and not self._are_labels(names):
+            raise InputError(path, "the first row holds numbers; it must name the regions", table.header_line)
+        self.path, self.space, self.n_frames, self.doubts = path, Regions(names), len(table.rows), tuple(doubts)
+
+    def _are_labels(self, names: tuple[str, ...]) -> bool:
+        """Whether a header of numbers is an atlas's labels, and cannot be a first volume."""
+        if not all(name.isdecimal() for name in names):
+            return False
+        counting = [int(name) for name in names] in ([*range(len(names))], [*range(1, len(names) + 1)])
+        whole = np.array_equal(self._values, self._values.round(), equal_nan=True)
+        return len(self._values) == 1 or not whole or (counting and len(names) > 1)
+
+    def blocks(self) -> Iterator[NDArray[np.float32]]:
+        yield self._values.copy()
+
+
+def _names(table: Table) -> tuple[str, ...]:
+    """The regions, without the unnamed column of row numbers that pandas and R write."""
+    names = table.names
+    if not names[0] and [row[0] for row in table.rows] in ([str(n + k) for n in range(len(table.rows))] for k in (0, 1)):
+        names = names[1:]
+    if "" in names:
+        raise InputError(table.path, f"column {table.names.index('') + 1} has no name", table.header_line)
+    return names

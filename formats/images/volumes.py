@@ -1,0 +1,153 @@
+"""Volumes: NIfTI-1 and -2, Analyze pairs, and AFNI's BRIK and HEAD."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO, cast
+
+import numpy as np
+from isal import igzip, isal_zlib
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..files import require_file
+from ..spaces import Grid
+from .base import Image, require_size, rounded
+
+_DAMAGED: tuple[Any, ...] = (EOFError, igzip.BadGzipFile, isal_zlib.error)
+_SECONDS = {16: 1e-3, 24: 1e-6}  # By NIfTI's code for the unit of time,
+_MILLIMETRES = {1: 1e3, 3: 1e-3}  # and of length.
+_AFNI_MILLISECONDS = 77001
+_AFNI_CODES = {"ORIG": 1, "ACPC": 2, "TLRC": 3}
+_PAIRS = ((".hdr", ".img", ".mat"), (".HDR", ".IMG"), (".HEAD", ".BRIK"))
+
+
+def partners(path: Path) -> list[Path]:
+    """The other files that are part of an Analyze or AFNI image."""
+    stem, extension = re.sub(r"\.\w+(\.gz)?$", "", path.name), Path(path.name.removesuffix(".gz")).suffix
+    names = [stem + end + zipped for pair in _PAIRS if extension in pair for end in pair for zipped in ("", ".gz")]
+    return [other for name in names if name != path.name and (other := path.with_name(name)).exists()]
+
+
+class Volume(Image):
+    """An image that nibabel has opened. The values are streamed here, since its reader inflates gzip slowly."""
+
+    def __init__(self, path: Path, image: Any) -> None:
+        shape = tuple(int(n) for n in image.shape) + (1,) * (3 - image.ndim)
+        if sum(n > 1 for n in shape[3:]) > 1 or min(shape) < 0:
+            raise InputError(path, f"its shape is {shape}; it must have three dimensions of space and one of time")
+        self.path, self.n_frames, self._proxy = path, math.prod(shape[3:]), image.dataobj
+        require_size(path, self.n_frames, math.prod(shape[:3]))
+        if self._proxy.dtype.kind not in "iuf":
+            raise InputError(path, f"its values are of type {self._proxy.dtype}; they must be real numbers")
+        self._file, self._scales = Path(image.file_map["image"].filename), getattr(self._proxy, "scaling", None)
+        self.timed = len(shape) > 3
+        affine, code = self._afni(image) if hasattr(image.header, "info") else self._nifti(image)
+        if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+            raise InputError(path, "its header gives no usable voxel size or orientation")
+        self.space = Grid((shape[0], shape[1], shape[2]), affine, code)
+        self._require_whole()
+
+    def _nifti(self, image: Any) -> tuple[NDArray[np.float64], int]:
+        header = image.header
+        units = int(header["xyzt_units"]) if "xyzt_units" in header else 0
+        code = int(header["sform_code"] or header["qform_code"]) if "sform_code" in header else 0
+        if self.timed and units & 56 <= 24:  # The higher codes are frequencies.
+            self.tr = rounded(float(header["pixdim"][4]) * _SECONDS.get(units & 56, 1))
+        if "dim_info" in header:
+            self.slice_axis = header.get_dim_info()[2]
+        if not code and not any(other.suffix == ".mat" for other in partners(self.path)):
+            self.doubts = (f"{self.path.name} does not record its orientation, so left and right may be swapped.",)
+        scale = _MILLIMETRES.get(units & 7, 1)
+        return np.diag([scale, scale, scale, 1]) @ image.affine, code or 1
+
+    def _afni(self, image: Any) -> tuple[NDArray[np.float64], int]:
+        info = image.header.info
+        self.timed = "TAXIS_FLOATS" in info and "TAXIS_NUMS" in info
+        if self.timed:
+            unit = 1e-3 if info["TAXIS_NUMS"][2] == _AFNI_MILLISECONDS else 1
+            self.tr = rounded(info["TAXIS_FLOATS"][1] * unit)
+            if info["TAXIS_NUMS"][1] and "TAXIS_OFFSETS" in info:
+                self.slice_times = tuple(float(offset) * unit for offset in np.atleast_1d(info["TAXIS_OFFSETS"]))
+        view = re.search(r"\+(orig|acpc|tlrc)\.", self.path.name)
+        return image.affine, _AFNI_CODES[view[1].upper()] if view else 1
+
+    def _open(self) -> BinaryIO:
+        return cast(BinaryIO, igzip.open(self._file) if self._file.suffix.lower() == ".gz" else self._file.open("rb"))
+
+    def _require_whole(self) -> None:
+        """Compare the length that the header promises with the file's, which gzip keeps in its last four bytes."""
+        require_file(self._file)
+        if self._file.suffix.lower() in (".bz2", ".zst", ".z"):
+            raise InputError(self._file, "only gzip compression can be read; unpack the file")
+        length = self._file.stat().st_size
+        promised = self._proxy.offset + self.n_frames * self.space.size * self._proxy.dtype.itemsize
+        if self._file.suffix.lower() == ".gz":
+            with self._file.open("rb") as stream:
+                stream.seek(max(0, length - 4))
+                if int.from_bytes(stream.read(), "little") == promised % 2**32 and promised < 1100 * length:
+                    return
+            length = 0
+            try:  # A file of several gzip members, or one with padding, is whole though its last bytes differ.
+                with self._open() as stream:
+                    while length < promised and (part := stream.read(2**22)):
+                        length += len(part)
+            except _DAMAGED as error:
+                raise InputError(self._file, f"the file is truncated or damaged ({error})") from None
+        if length < promised:
+            raise InputError(self._file, f"the file is truncated: it has {length:,} bytes of {promised:,}")
+
+    def _raw(self) -> Iterator[NDArray[Any]]:
+        try:
+            with self._open() as stream:
+                stream.seek(self._proxy.offset)
+                for span in self.spans():
+                    raw = np.empty((span.stop - span.start, self.space.size), self._proxy.dtype)
+                    if cast(Any, stream).readinto(raw.view(np.uint8).data.cast("B")) < raw.nbytes:
+                        raise EOFError(f"it ends before volume {span.stop} of {self.n_frames}")
+                    yield raw
+                stream.read(1)  # Reaching the end makes gzip verify its checksum.
+        except _DAMAGED as error:
+            raise InputError(self._file, f"the file is truncated or damaged ({error})") from None
+
+    @property
+    def _is_scaled(self) -> bool:
+        return (self._proxy.slope, self._proxy.inter) != (1, 0)
+
+    def stored(self) -> tuple[np.dtype[Any], Iterator[NDArray[Any]]]:
+        if self._is_scaled or self._scales is not None or self._proxy.dtype != np.int16:
+            return super().stored()
+        return self._proxy.dtype, self._raw()
+
+    def blocks(self) -> Iterator[NDArray[np.float32]]:
+        for raw, span in zip(self._raw(), self.spans(), strict=True):
+            with np.errstate(over="ignore", invalid="ignore"):
+                block = raw.astype(np.float32, copy=False)
+                if self._scales is not None:
+                    block *= self._scales[span, None]
+                elif self._is_scaled:
+                    block *= np.float32(self._proxy.slope)
+                    block += np.float32(self._proxy.inter)
+            yield block
+
+
+class Stack(Image):
+    """A run that is kept as a file per volume. Only the first file's position counts, so all must agree on it."""
+
+    def __init__(self, images: Sequence[Image]) -> None:
+        first = images[0]
+        for image in images:
+            if image.n_frames != 1:
+                cause = f"it has {image.n_frames} volumes, but a list under bold holds the single volumes of one run"
+                raise InputError(image.path, f"{cause}; give each run its own entry")
+            if not image.space.matches(first.space):
+                cause = f"it has {image.space}, but {first.path.name} has {first.space}"
+                raise InputError(image.path, f"{cause}; if the volumes were realigned, use the resliced ones")
+        require_size(first.path, len(images), first.space.size)
+        self.path, self.space, self.n_frames, self._images = first.path, first.space, len(images), images
+        self.slice_axis, self.doubts = first.slice_axis, first.doubts
+
+    def blocks(self) -> Iterator[NDArray[np.float32]]:
+        for image in self._images:
+            yield from image.blocks()
