@@ -84,7 +84,9 @@ class Dataset:
     def files(self, datatype: str, subject: str | None = None) -> list[BidsFile]:
         """The files in the `func`, `anat` or `fmap` folders of one subject, or of all."""
         subjects = [subject] if subject else filter(None, self._by_subject)
-        return [file for label in subjects for file in self._by_subject.get(label, ()) if file.folder[-1:] == (datatype,)]
+        return [
+            file for label in subjects for file in self._by_subject.get(label, ()) if file.folder[-1:] == (datatype,)
+        ]
 
     def applicable(self, file: BidsFile, suffix: str, extension: str, ignoring: Sequence[str] = ()) -> list[BidsFile]:
         """The files that `file` inherits, from the most general to the most specific."""
@@ -100,7 +102,9 @@ class Dataset:
         """The most specific of the files that `file` inherits."""
         if not (found := self.applicable(file, suffix, extension)):
             return None
-        rivals = [f.path.name for f in found if (f.folder, len(f.entities)) == (found[-1].folder, len(found[-1].entities))]
+        rivals = [
+            f.path.name for f in found if (f.folder, len(f.entities)) == (found[-1].folder, len(found[-1].entities))
+        ]
         if len(rivals) > 1:
             raise InputError(file.path, f"{some(rivals)} all apply to it; keep one")
         return found[-1]
@@ -144,7 +148,9 @@ def _parsed(names: Sequence[str]) -> Iterator[tuple[dict[str, str], str, str]]:
     for name in names:
         for old, current in _OLD_NAMES.items():
             name = re.sub(old, current, name)
-        found = {SHORT_NAMES.get(key, key): str(value) for key, value in parse_file_entities(f"/{name}", grammar).items()}
+        found = {
+            SHORT_NAMES.get(key, key): str(value) for key, value in parse_file_entities(f"/{name}", grammar).items()
+        }
         written = dict(re.findall(r"(?:^|_)([a-z]+)-([^_.]+)", name.rpartition("/")[2]))
         folders = {key: found[key] for key in ("sub", "ses") if key in found}
         yield folders | written, found.get("suffix", ""), found.get("extension", "")

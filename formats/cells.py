@@ -151,7 +151,9 @@ def _workbook(path: Path, sheet: str | None) -> Iterator[Row]:
         raise InputError(path, f"this is not a workbook that can be read ({error})") from None
     filled = [rows for rows in found.values() if rows]
     if len(filled) != 1:
-        raise InputError(path, f"choose a sheet that holds the table with `sheet`: {some(page.title for page in pages)}")
+        raise InputError(
+            path, f"choose a sheet that holds the table with `sheet`: {some(page.title for page in pages)}"
+        )
     width = max(len(row) for _, row in filled[0])
     return ((line, row + [""] * (width - len(row))) for line, row in filled[0])
 

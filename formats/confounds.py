@@ -81,8 +81,12 @@ def _headerless(table: Table, format: Format) -> Columns:
         return dict(zip(table.names, values.T, strict=True))
     names, radians = _MOTION_FILES[program]
     if len(names) != len(table.names):
-        raise InputError(table.path, f"{program} motion has {len(names)} columns, and this has {len(table.names)}", table.lines[0])
-    return {name: column * (radians if name.startswith("rot") else 1) for name, column in zip(names, values.T, strict=True)}
+        raise InputError(
+            table.path, f"{program} motion has {len(names)} columns, and this has {len(table.names)}", table.lines[0]
+        )
+    return {
+        name: column * (radians if name.startswith("rot") else 1) for name, column in zip(names, values.T, strict=True)
+    }
 
 
 def _fill_first(path: Path, columns: Columns, warn: Warn) -> None:

@@ -5,13 +5,14 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import Any, BinaryIO, cast
 
-from isal import igzip
+from isal import igzip, isal_zlib
 
 from .errors import InputError
 
 PARTIAL = ".hemofit-partial"
+DAMAGED: tuple[Any, ...] = (EOFError, igzip.BadGzipFile, isal_zlib.error)  # What reading a bad gzip file raises.
 _ANNEX = "`datalad get` or `git annex get`"
 _POINTERS = {b"/annex/objects/": _ANNEX, b"version https://git-lfs": "`git lfs pull`"}
 

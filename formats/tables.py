@@ -121,7 +121,9 @@ class Table:
     def _with_points(self, name: str, texts: Sequence[str]) -> list[str]:
         """The column with decimal points and without thousands separators, unless it could be read in two ways."""
         decimal, other = (",", ".") if self._uses_commas else (".", ",")
-        marked = [(text, line) for text, line in zip(texts, self.lines, strict=True) if other in text and is_number(text)]
+        marked = [
+            (text, line) for text, line in zip(texts, self.lines, strict=True) if other in text and is_number(text)
+        ]
         grouped = [bool(_GROUPED[other].fullmatch(text.partition(decimal)[0])) for text, _ in marked]
         if marked and not self.decimal and not any(decimal in text for text, _ in marked):
             if other == "." and not all(grouped) and not any("," in text for text in texts):
@@ -179,7 +181,7 @@ def _all_numbers(row: Sequence[str]) -> bool:
 
 def _is_comment(row: Sequence[str], last: Sequence[str]) -> bool:
     """A row that begins with `#` and is not shaped like the table's own."""
-    return row[0].startswith("#") and (len(row) != len(last) or row is last and len(row) == 1) and row[0] != "#N/A"
+    return row[0].startswith("#") and (len(row) != len(last) or (row is last and len(row) == 1)) and row[0] != "#N/A"
 
 
 def _first_row(rows: Sequence[Row], wanted: Sequence[str]) -> int:

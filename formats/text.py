@@ -4,10 +4,10 @@ import codecs
 import re
 from pathlib import Path
 
-from isal import igzip, isal_zlib
+from isal import igzip
 
 from .errors import InputError, Warn, unheeded
-from .files import require_file
+from .files import DAMAGED, require_file
 from .limits import MAX_TEXT_BYTES
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -45,7 +45,13 @@ def read_text(path: Path, encoding: str | None = None, warn: Warn = unheeded) ->
         text = _western(path, content, warn)
     if "\0" in text:
         raise InputError(path, "this is not a text file")
-    return text.replace("\ufeff", "").removesuffix("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return (
+        text.replace("\ufeff", "")
+        .removesuffix("\x1a")
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+    )
 
 
 def _bytes(path: Path) -> bytes:
@@ -59,7 +65,7 @@ def _bytes(path: Path) -> bytes:
             while fits and (part := source.read(2**20)):
                 parts.append(part)
                 fits = len(parts) * 2**20 <= MAX_TEXT_BYTES
-        except (EOFError, OSError, isal_zlib.error) as error:
+        except DAMAGED as error:
             raise InputError(path, f"the file is truncated or damaged ({error})") from None
     if not fits:
         raise InputError(path, f"a text file can have {MAX_TEXT_BYTES:,} bytes, and this has more")
@@ -82,5 +88,7 @@ def _western(path: Path, content: bytes, warn: Warn) -> str:
         raise InputError(path, cause, len((text[: odd.start()] + ".").splitlines()))
     if first := re.search(r"[^\x00-\x7f]", text):
         word = re.findall(r"\w*[^\x00-\x7f]\w*", text[max(0, first.start() - 20) : first.end() + 20])[0]
-        warn(f"{path.name} is not UTF-8 and was read as Windows-1252, as in {word!r}; if that is wrong, save it as UTF-8.")
+        warn(
+            f"{path.name} is not UTF-8 and was read as Windows-1252, as in {word!r}; if wrong, save it as UTF-8."
+        )
     return text

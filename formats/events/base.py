@@ -81,7 +81,7 @@ def require_sound(path: Path, events: EventTable, lines: Sequence[int] | None = 
         "amplitude": (np.isfinite(events.amplitude), "a finite number"),
     }
     for name, (sound, rule) in rules.items():
-        for index in np.flatnonzero(~sound):
+        for index in np.flatnonzero(~sound).tolist():
             cause = f"{name} is {getattr(events, name)[index]:g}; it must be {rule}"
             raise InputError(path, cause, lines[index] if lines else None)
     return events

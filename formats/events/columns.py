@@ -19,7 +19,9 @@ _MOST_CANDIDATE_VALUES = 30
 
 def read_columns(path: Path, layout: Layout, place: Place, warn: Warn) -> EventTable:
     """A row without an onset, a condition or an amplitude is left out, and one without a duration lasts 0 s."""
-    whole = read_table(path, layout.onset, sheet=layout.sheet, encoding=layout.encoding, decimal=layout.decimal, warn=warn)
+    whole = read_table(
+        path, layout.onset, sheet=layout.sheet, encoding=layout.encoding, decimal=layout.decimal, warn=warn
+    )
     table = whole.take(_matching(whole, layout.where)) if layout.where else whole
     require_few(path, len(table.rows))
     unit = seconds_per_unit(path, layout, place)
@@ -27,7 +29,11 @@ def read_columns(path: Path, layout: Layout, place: Place, warn: Warn) -> EventT
     duration = _durations(table, layout.duration) * unit
     condition, amplitude = _conditions(table, layout.condition, place), _amplitudes(table, layout.amplitude)
     kept = np.ones(len(onset), bool)
-    for name, absent in (("onset", np.isnan(onset)), ("condition", condition == ""), ("amplitude", np.isnan(amplitude))):
+    for name, absent in (
+        ("onset", np.isnan(onset)),
+        ("condition", condition == ""),
+        ("amplitude", np.isnan(amplitude)),
+    ):
         _count(table, absent & kept, f"no {name} (n/a); left out", warn)
         kept &= ~absent
     _count(table, np.isnan(duration) & kept, "no duration (n/a); modelled with a duration of 0", warn)
@@ -49,7 +55,9 @@ def _matching(table: Table, where: Mapping[str, Sequence[str]]) -> NDArray[np.bo
         fits = {text: any(_same(text, pattern) for pattern in wanted) for text in dict.fromkeys(texts)}
         kept &= np.array([fits[text] for text in texts], bool)
         if not kept.any():
-            raise InputError(table.path, f"no row is left with {column} = {some(wanted)}; the column holds {some(fits, 20)}")
+            raise InputError(
+                table.path, f"no row is left with {column} = {some(wanted)}; the column holds {some(fits, 20)}"
+            )
     return kept
 
 
@@ -101,10 +109,14 @@ def _conditions(table: Table, columns: Sequence[str] | None, place: Place) -> ND
         cause = f"there is no column 'trial_type'; give the events a condition: {choice}[] to make them all one"
         raise InputError(table.path, cause, table.header_line)
     parts = zip(*(table.texts(column) for column in columns or ["trial_type"]), strict=True)
-    labels = ["" if any(text.lower() in _NO_LABEL for text in row) else " ".join("_".join(row).split()) for row in parts]
+    labels = [
+        "" if any(text.lower() in _NO_LABEL for text in row) else " ".join("_".join(row).split()) for row in parts
+    ]
     for label, line in zip(labels, table.lines, strict=True):
         if len(label) > 1000:
-            raise InputError(table.path, f"a condition's name can have 1,000 characters, and this has {len(label):,}", line)
+            raise InputError(
+                table.path, f"a condition's name can have 1,000 characters, and this has {len(label):,}", line
+            )
     return np.array(labels, str)
 
 

@@ -23,7 +23,7 @@ def read_fsl(path: Path, layout: Layout, place: Place, warn: Warn) -> EventTable
         cause = f"FSL's format has 3 columns (onset, duration, amplitude), and this has {len(table.names)}"
         raise InputError(path, cause, table.lines[0])
     require_few(path, len(table.rows))
-    table = table.take(table.matrix().any(axis=1))
+    table = table.take(row.any() for row in table.matrix())
     onset, duration, amplitude = table.matrix().T
     unit, names = seconds_per_unit(path, layout, place), np.full(len(onset), place.condition or path.stem)
     values = {"amplitude": amplitude} if (amplitude != 1).any() else {}
@@ -93,7 +93,11 @@ def _within_run(entries: Sequence[_Entry], place: Place) -> list[_Entry]:
     starts = np.cumsum([0, *place.durations[:-1]])
     runs = np.searchsorted(starts[1:], [entry.onset + 1e-9 for entry in entries], side="right")
     start = float(starts[place.index])
-    return [replace(entry, onset=entry.onset - start) for entry, run in zip(entries, runs, strict=True) if run == place.index]
+    return [
+        replace(entry, onset=entry.onset - start)
+        for entry, run in zip(entries, runs, strict=True)
+        if run == place.index
+    ]
 
 
 def _row_index(path: Path, n_rows: int, layout: Layout, place: Place) -> int:

@@ -18,7 +18,9 @@ from .spm import read_spm
 _READERS = {"table": read_columns, "fsl": read_fsl, "afni": read_afni, "spm": read_spm}
 
 
-def read_events(path: Path, layout: Layout | None = None, place: Place | None = None, warn: Warn = unheeded) -> EventTable:
+def read_events(
+    path: Path, layout: Layout | None = None, place: Place | None = None, warn: Warn = unheeded
+) -> EventTable:
     """Read one run's events from one file, in seconds from the start of the first volume."""
     layout, place = layout or Layout(), place or Place()
     events = _READERS[_format(path, layout) if layout.format == "auto" else layout.format](path, layout, place, warn)
@@ -54,6 +56,6 @@ def _format(path: Path, layout: Layout) -> Format:
         return "afni"
     raise InputError(
         path,
-        f"its {rows.shape[1]} columns have no header, and could be FSL's onset, duration and amplitude or AFNI's onsets "
-        "with a row per run; add a header, or give the events format: fsl or format: afni",
+        f"its {rows.shape[1]} columns have no header, and could be FSL's onset, duration and amplitude or AFNI's "
+        "onsets with a row per run; add a header, or give the events format: fsl or format: afni",
     )

@@ -19,13 +19,17 @@ def read_spm(path: Path, layout: Layout, place: Place, warn: Warn) -> EventTable
     """Each parametric modulator becomes a column of values. Scans count from 0, as in SPM."""
     content = _load(path)
     if layout.unit is None:
-        raise InputError(path, "SPM's file does not say whether it counts seconds or scans; give the events unit: s or scans")
+        raise InputError(
+            path, "SPM's file does not say whether it counts seconds or scans; give the events unit: s or scans"
+        )
     try:
         names = [" ".join(str(np.ravel(name)[0]).split()) for name in content["names"].ravel()]
         onsets, durations = ([_vector(cell) for cell in _cells(content[key])] for key in _NEEDED[1:])
         modulators = [_modulators(entry) for entry in np.ravel(content.get("pmod", ()))]
     except (ValueError, TypeError, IndexError, KeyError) as error:
-        raise InputError(path, f"names, onsets and durations must be cell arrays of text and numbers ({error})") from None
+        raise InputError(
+            path, f"names, onsets and durations must be cell arrays of text and numbers ({error})"
+        ) from None
     if not 0 < len(names) == len(onsets) == len(durations):
         raise InputError(path, f"it has {len(names)} names, {len(onsets)} onsets and {len(durations)} durations")
     counts = [len(onset) for onset in onsets]
@@ -35,11 +39,15 @@ def read_spm(path: Path, layout: Layout, place: Place, warn: Warn) -> EventTable
         rows, own = slice(sum(counts[:index]), sum(counts[: index + 1])), modulators[index : index + 1] or [{}]
         duration[rows] = _per_event(path, name, "durations", durations[index], count)
         for column, numbers in own[0].items():
-            values.setdefault(column, np.full(sum(counts), np.nan))[rows] = _per_event(path, name, column, numbers, count)
+            values.setdefault(column, np.full(sum(counts), np.nan))[rows] = _per_event(
+                path, name, column, numbers, count
+            )
     if any(np.any(_vector(cell)) for cell in np.ravel(content.get("tmod", ()))):
         warn(f"{path.name}: its time modulation (tmod) is not modelled.")
     unit, onset = seconds_per_unit(path, layout, place), np.concatenate(onsets)
-    return require_sound(path, EventTable(onset * unit, duration * unit, np.repeat(names, counts), np.ones(len(onset)), values))
+    return require_sound(
+        path, EventTable(onset * unit, duration * unit, np.repeat(names, counts), np.ones(len(onset)), values)
+    )
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -48,7 +56,9 @@ def _load(path: Path) -> dict[str, Any]:
     require_file(path)
     try:
         shapes = {name: shape for name, shape, _ in io.whosmat(path)}
-        small = path.stat().st_size < MAX_TEXT_BYTES and all(math.prod(shapes.get(n, ())) <= MAX_EVENTS for n in _NEEDED)
+        small = path.stat().st_size < MAX_TEXT_BYTES and all(
+            math.prod(shapes.get(n, ())) <= MAX_EVENTS for n in _NEEDED
+        )
         content: dict[str, Any] = io.loadmat(path, variable_names=(*_NEEDED, "pmod", "tmod")) if small else {}
     except NotImplementedError:
         raise InputError(path, "MATLAB's v7.3 files cannot be read; save it again with -v7") from None
@@ -57,7 +67,9 @@ def _load(path: Path) -> dict[str, Any]:
     if not small:
         raise InputError(path, f"a run can have {MAX_EVENTS:,} events, and this file is larger")
     if not content.keys() >= set(_NEEDED):
-        raise InputError(path, f"SPM's conditions file holds names, onsets and durations; this holds {some(shapes) or 'nothing'}")
+        raise InputError(
+            path, f"SPM's conditions file holds names, onsets and durations; this holds {some(shapes) or 'nothing'}"
+        )
     return content
 
 

@@ -38,7 +38,11 @@ def _diagnosis(path: Path, error: Exception) -> str:
     with path.open("rb") as stream:
         zipped = stream.read(2) == b"\x1f\x8b"
     if zipped != (path.suffix.lower() == ".gz"):
-        return "it is gzipped, but its name does not end in .gz" if zipped else "its name ends in .gz, but it is not gzipped"
+        return (
+            "it is gzipped, but its name does not end in .gz"
+            if zipped
+            else "its name ends in .gz, but it is not gzipped"
+        )
     if path.suffix.lower() in (".img", ".brik") and "work out" in str(error):
         return "the header file that goes with it is missing or damaged"
     return f"it is truncated, damaged or not one of {_FORMATS} ({' '.join(str(error).split())[:200]})"

@@ -41,7 +41,9 @@ class RegionTable(Image):
 def _names(table: Table) -> tuple[str, ...]:
     """The regions, without the unnamed column of row numbers that pandas and R write."""
     names = table.names
-    if not names[0] and [row[0] for row in table.rows] in ([str(n + k) for n in range(len(table.rows))] for k in (0, 1)):
+    if not names[0] and [row[0] for row in table.rows] in (
+        [str(n + k) for n in range(len(table.rows))] for k in (0, 1)
+    ):
         names = names[1:]
     if "" in names:
         raise InputError(table.path, f"column {table.names.index('') + 1} has no name", table.header_line)

@@ -7,15 +7,14 @@ from pathlib import Path
 from typing import Any, BinaryIO, cast
 
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..files import require_file
+from ..files import DAMAGED, require_file
 from ..spaces import Grid
 from .base import Image, require_size, rounded
 
-_DAMAGED: tuple[Any, ...] = (EOFError, igzip.BadGzipFile, isal_zlib.error)
 _SECONDS = {16: 1e-3, 24: 1e-6}  # By NIfTI's code for the unit of time,
 _MILLIMETRES = {1: 1e3, 3: 1e-3}  # and of length.
 _AFNI_MILLISECONDS = 77001
@@ -93,7 +92,7 @@ class Volume(Image):
                 with self._open() as stream:
                     while length < promised and (part := stream.read(2**22)):
                         length += len(part)
-            except _DAMAGED as error:
+            except DAMAGED as error:
                 raise InputError(self._file, f"the file is truncated or damaged ({error})") from None
         if length < promised:
             raise InputError(self._file, f"the file is truncated: it has {length:,} bytes of {promised:,}")
@@ -108,7 +107,7 @@ class Volume(Image):
                         raise EOFError(f"it ends before volume {span.stop} of {self.n_frames}")
                     yield raw
                 stream.read(1)  # Reaching the end makes gzip verify its checksum.
-        except _DAMAGED as error:
+        except DAMAGED as error:
             raise InputError(self._file, f"the file is truncated or damaged ({error})") from None
 
     @property

@@ -1,36 +1,90 @@
 """The `input` section of a config, and the subjects that it describes."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
-from ..core.params import Location, Params, Positive
+from ...formats.bids import SHORT_NAMES
+from ..core.params import Location, Names, Params
 from ..core.step import Step
+from .options import AsList, Censor, Conditions, EventsSpec
+from .simulate_params import SimulateParams
+from .spec import Acquisition, CompanionEntry, Locations
 
 SOURCES = ("bids", "runs", "simulate")
+_BIDS_KEYS = ("derivatives", "space", "filters", "prefer", "exclude")
+_FILE_KEYS = ("events", "conditions", *Acquisition.model_fields)
+
+
+def _written_entities(value: Any) -> Any:
+    """`sub-03_run-2`, or a file's whole name, as a map."""
+    if not isinstance(value, str):
+        return value
+    if not (pairs := re.findall(r"(?:^|_)([a-z]+)-([^_.]+)", value.rpartition("/")[2])):
+        raise ValueError(f"{value!r} names no entity; write it like sub-03_run-2")
+    return dict(pairs)
+
+
+def _short_entities(given: Mapping[str, tuple[str, ...] | None]) -> dict[str, tuple[str, ...] | None]:
+    short = {SHORT_NAMES.get(key, key): values for key, values in given.items()}
+    return {key: values and tuple(value.removeprefix(f"{key}-") for value in values) for key, values in short.items()}
+
+
 Subject = Annotated[
-    str, BeforeValidator(lambda value: str(value).removeprefix("sub-")), Field(pattern="^[A-Za-z0-9]+$")
+    str, BeforeValidator(lambda value: str(value).removeprefix("sub-")), Field(pattern="^[A-Za-z0-9]+$", max_length=100)
 ]
+Entities = Annotated[dict[str, Names | None], BeforeValidator(_written_entities), AfterValidator(_short_entities)]
+Companions = Annotated[tuple[CompanionEntry, ...], AsList]
 
 
-class RunEntry(Params):
-    bold: Location = Field(description="The series: an image, or a table with a header row and a column per region.")
+class RunEntry(Acquisition):
+    bold: Locations = Field(
+        min_length=1,
+        description="The series: an image, a table with a header row and a column per region, or the run's single "
+        "volumes as a list or a pattern.",
+    )
     subject: Subject = Field("01", description="The subject's label. A subject's runs are fitted together.")
-    events: Location | None = Field(None, description="The run's events.")
+    events: EventsSpec | None = Field(
+        None, description="The run's events: a file, a file per condition, or those with options as in `input.events`."
+    )
     mask: Location | None = Field(None, description="A mask of the voxels to analyse.")
     confounds: Location | None = Field(None, description="A table with a row per volume.")
-    tr: Positive | None = Field(None, description="Seconds per volume. Default: from the sidecar, then the header.")
-    slice_timing: tuple[float, ...] | None = Field(None, description="Seconds per slice. Default: from the sidecar.")
+    censored: tuple[Annotated[int, Field(ge=0)], ...] = Field((), description="Volumes to leave out of fits, from 0.")
+    anatomy: Companions = Field((), description="An anatomical image, for `coregistration`.")
+    fieldmap: Companions = Field((), description="The files of a field map, for `unwarp`.")
+    physio: Companions = Field((), description="Recordings of pulse and breathing, for `physio`.")
 
 
-class InputConfig(Params):
+class InputConfig(Acquisition):
     bids: Location | None = Field(None, description="A BIDS folder.")
     runs: tuple[RunEntry, ...] | None = Field(None, min_length=1, description="Runs, listed one by one.")
-    simulate: dict[str, Any] | None = Field(None, description="A simulated subject.")
-    task: str | None = Field(None, description="The task to analyse.")
+    simulate: SimulateParams | None = Field(None, description="A simulated subject.")
+    task: str | None = Field(None, description="The task to analyse. Default: the only one that is not rest.")
+    derivatives: StrictBool | Location = Field(
+        False, description="fMRIPrep's output, whose series are read in place of the raw ones. `true` looks for it."
+    )
+    space: str | None = Field(
+        None, description="The space of those series, or `native`. Default: the only one, or MNI152NLin2009cAsym."
+    )
+    filters: Entities = Field({}, description="Keep only runs with these entities; null means without that entity.")
+    prefer: Entities = Field({}, description="As `filters`, but each applies only if it leaves some run.")
+    exclude: Annotated[tuple[Annotated[Entities, Field(min_length=1)], ...], AsList] = Field(
+        (), description="Runs to leave out, each as entities or written like `sub-03_run-2`."
+    )
+    events: EventsSpec | Literal[False] | None = Field(
+        None, description="How to read every run's events, and files for all runs if they share them. `false`: none."
+    )
+    conditions: Conditions | None = Field(None, description="Conditions to rename, merge, select or drop.")
+    confounds: Names | None = Field(
+        None,
+        description="The confounds that fits take, by name or pattern. Default: `motion` from a table of fMRIPrep's, "
+        "and all columns of any other.",
+    )
+    censor: Censor = Field(default_factory=Censor, description="Volumes to leave out of fits, from the confounds.")
 
     @model_validator(mode="before")
     @classmethod
@@ -46,7 +100,30 @@ class InputConfig(Params):
     def _one_source(self) -> Self:
         if len(given := [name for name in SOURCES if getattr(self, name) is not None]) != 1:
             raise ValueError(f"give exactly one of {', '.join(SOURCES)}; it has {' and '.join(given) or 'none'}")
+        foreign = _BIDS_KEYS * (self.bids is None) + _FILE_KEYS * (self.simulate is not None)
+        for name in foreign:
+            # A preset's `derivatives: true` and `prefer` leave the source of runs open.
+            if name != "prefer" and (value := getattr(self, name)) and value is not True and value != "auto":
+                raise ValueError(f"{name} does not apply to {given[0]}")
         return self
+
+
+def null_keys(inherited: Mapping[str, Any], data: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of null data: `data` over the input's keys, but for those that can only mean the input's own runs.
+
+    Null data of another task or source has no events, and filters become preferences.
+    """
+    moved = any(source in data and data[source] != inherited.get(source) for source in SOURCES)
+    if not moved and data.get("task", inherited.get("task")) == inherited.get("task"):
+        return {**inherited, **data}
+    dropped: tuple[str, ...] = ("events", "conditions", "filters")
+    keys = {**inherited, "prefer": {**inherited.get("prefer", {}), **inherited.get("filters", {})}}
+    if moved:
+        keys["derivatives"] = bool(keys.get("derivatives"))
+        dropped += (*SOURCES, "exclude", "prefer") + ("space",) * ("bids" not in data)
+        dropped += _FILE_KEYS * ("simulate" in data)
+    keys = {key: value for key, value in keys.items() if key not in dropped}
+    return keys | ({"events": False} if "bids" in keys or "bids" in data else {}) | dict(data)
 
 
 @dataclass(frozen=True)

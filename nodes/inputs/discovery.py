@@ -1,12 +1,19 @@
 """From the `input` section to each subject's runs."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-from ...formats.sidecars import sidecar_of
+from ...formats.errors import InputError
+from .bids_runs import BidsRuns
 from .config import InputConfig, RunEntry, RunName, SubjectInput
-from .read import Input, InputParams, RunSpec
+from .options import EventsSpec
+from .read import Input, InputParams
+from .simulate import simulated_subjects
+from .spec import Acquisition, RunSpec
+
+Found = tuple[Mapping[str, str], RunSpec]  # A run's entities, and its own files and settings.
 
 
 def discover(config: InputConfig, work: Path | None = None) -> dict[str, SubjectInput | Exception]:
@@ -14,19 +21,50 @@ def discover(config: InputConfig, work: Path | None = None) -> dict[str, Subject
 
     `work` is a folder in which an index may be kept.
     """
-    if config.runs is None:
-        raise NotImplementedError
-    entries: dict[str, list[RunEntry]] = defaultdict(list)
-    for entry in config.runs:
-        entries[entry.subject].append(entry)
-    return {subject: _listed(runs, config.task) for subject, runs in entries.items()}
+    if config.simulate is not None:
+        return {**simulated_subjects(config.simulate, config.task)}
+    if config.runs is not None:
+        entries: dict[str, list[RunEntry]] = defaultdict(list)
+        for entry in config.runs:
+            entries[entry.subject].append(entry)
+        return {subject: _subject(config, _listed(runs, config.task)) for subject, runs in entries.items()}
+    study = BidsRuns(config, work)
+    subjects: dict[str, SubjectInput | Exception] = {}
+    for subject in study.subjects:
+        try:
+            subjects[subject] = _subject(config, study.runs(subject))
+        except InputError as error:
+            subjects[subject] = error
+    return subjects
 
 
-def _listed(entries: Sequence[RunEntry], task: str | None) -> SubjectInput:
-    specs, names = [], []
-    for index, entry in enumerate(entries):
-        sidecar = sidecar_of(entry.bold)
-        specs.append(RunSpec(**entry.model_dump(exclude={"subject"}), sidecar=sidecar if sidecar.exists() else None))
-        entities = ({"task": task} if task else {}) | ({"run": str(index + 1)} if len(entries) > 1 else {})
-        names.append(RunName(entities, tuple(specs[-1].files())))
-    return SubjectInput(Input, InputParams(runs=tuple(specs)), tuple(names), any(spec.events for spec in specs))
+def _listed(entries: Sequence[RunEntry], task: str | None) -> list[Found]:
+    return [
+        (
+            ({"task": task} if task else {}) | ({"run": str(index + 1)} if len(entries) > 1 else {}),
+            RunSpec(**entry.model_dump(exclude={"subject"}, exclude_unset=True)),
+        )
+        for index, entry in enumerate(entries)
+    ]
+
+
+def _subject(config: InputConfig, runs: Sequence[Found]) -> SubjectInput:
+    specs = tuple(_with_shared(config, spec).completed() for _, spec in runs)
+    names = tuple(RunName(entities, spec.sources()) for (entities, _), spec in zip(runs, specs, strict=True))
+    return SubjectInput(Input, InputParams(runs=specs), names, any(spec.events for spec in specs))
+
+
+def _with_shared(config: InputConfig, spec: RunSpec) -> RunSpec:
+    """The run with the settings that `input` gives for all runs, where it has none of its own."""
+    shared: dict[str, Any] = {
+        name: getattr(config, name) for name in Acquisition.model_fields.keys() - spec.model_fields_set
+    }
+    shared |= {
+        "metadata": config.metadata | spec.metadata,
+        "chosen_confounds": config.confounds,
+        "censor": config.censor,
+    }
+    events = None if config.events is False else (spec.events or EventsSpec()).over(config.events)
+    if events and events.sources:
+        return spec.model_copy(update=shared | {"events": events, "conditions": config.conditions})
+    return spec.model_copy(update=shared | {"events": None})

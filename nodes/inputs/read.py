@@ -1,38 +1,36 @@
 """The step that reads a subject's runs into the form that all other steps take."""
 
-import numpy as np
-from pydantic import Field
+from collections.abc import Sequence
+from pathlib import Path
 
-from ...formats.errors import InputError
-from ...formats.events import read_events
-from ...formats.images import Image, open_image, read_mask, write_mask
-from ...formats.sidecars import read_json
-from ...formats.tables import read_table
-from ...methods.events import Events
+import numpy as np
+from pydantic import Field, field_validator
+
+from ...formats.errors import InputError, counted
+from ...formats.images import Image, read_mask, write_mask
+from ...formats.spaces import Grid
+from ...methods.errors import listed
+from ...methods.parallel import thread_map
 from ...methods.timing import Timing
 from ..core.job import Job
-from ..core.params import Location, Params
+from ..core.params import Params
 from ..core.preview import Inspection, Preview
 from ..core.step import Step
-from ..core.things import Confounds, write_confounds, write_run_events
+from ..core.things import write_confounds, write_run_events
+from .companions import link_companions
+from .spec import COMPANIONS, RunSpec
+from .subject import OpenRun, OpenSubject
 
-INPUT_THINGS = ("series", "timing", "events", "mask", "confounds", "anatomy", "fieldmap", "physio")
-
-
-class RunSpec(Params):
-    """Every file and setting of one run."""
-
-    bold: Location
-    sidecar: Location | None = None
-    events: Location | None = None
-    mask: Location | None = None
-    confounds: Location | None = None
-    tr: float | None = None
-    slice_timing: tuple[float, ...] | None = None
+INPUT_THINGS = ("series", "timing", "events", "mask", "confounds", *COMPANIONS)
 
 
 class InputParams(Params):
-    runs: tuple[RunSpec, ...] = Field(description="The subject's runs.")
+    runs: tuple[RunSpec, ...] = Field(min_length=1, description="The subject's runs.")
+
+    @field_validator("runs")
+    @classmethod
+    def _completed(cls, runs: tuple[RunSpec, ...]) -> tuple[RunSpec, ...]:
+        return tuple(run.completed() if run.sidecars is None else run for run in runs)
 
 
 class Input(Step[InputParams]):
@@ -44,39 +42,58 @@ class Input(Step[InputParams]):
 
     @classmethod
     def preview(cls, params: InputParams, inspection: Inspection) -> Preview:
-        images = [open_image(run.bold) for run in params.runs]
-        timings = [_timing(run, image) for run, image in zip(params.runs, images, strict=True)]
-        events = [Events(**vars(read_events(run.events))) for run in params.runs if run.events]
-        confounds = [_confounds(run, timing) for run, timing in zip(params.runs, timings, strict=True)]
-        return Preview([image.space for image in images], timings, events, confounds)
+        subject = OpenSubject(params.runs, inspection.warnings.append)
+        inspection.notes += map(str, subject.runs)
+        subject.require_sound()
+        return _preview(subject.runs)
 
     def execute(self, params: InputParams, job: Job) -> None:
-        found = self.preview(params, Inspection(()))
-        series = [
-            job.write_series(index, space, open_image(run.bold).frames(), timing)
-            for index, (run, space, timing) in enumerate(zip(params.runs, found.series, found.timing, strict=True))
-        ]
-        job.provide("series", series)
+        subject = OpenSubject(params.runs, job.warn)
+        subject.require_sound()
+        found, images = _preview(subject.runs), [run.image for run in subject.runs if run.image]
+        stems = [job.folder / f"series{index}" for index in range(len(images))]
+        job.provide("series", thread_map(lambda run: _copy(*run), zip(images, found.timing, stems, strict=True)))
         job.provide_timings(found.timing)
         job.provide("events", write_run_events(job.folder, found.events))
         job.provide("confounds", write_confounds(job.folder, found.confounds))
-        if masks := [read_mask(run.mask, found.series[0]) for run in params.runs if run.mask]:
-            job.provide("mask", [write_mask(job.folder / "mask", np.all(masks, axis=0), found.series[0])])
+        for thing in COMPANIONS:
+            job.provide(thing, link_companions(job.folder, thing, found.other[thing]))
+        if paths := list(dict.fromkeys(run.mask for run in params.runs if run.mask)):
+            mask = np.all([read_mask(path, found.series[0]) for path in paths], axis=0)
+            if not mask.any():
+                raise InputError(paths[0], "the masks of the subject's runs have no voxel in common")
+            job.provide("mask", [write_mask(job.folder / "mask", mask, found.series[0])])
+        job.describe(_sentence(params.runs, found))
 
 
-def _timing(run: RunSpec, image: Image) -> Timing:
-    sidecar = read_json(run.sidecar) if run.sidecar else {}
-    tr = run.tr or sidecar.get("RepetitionTime") or image.tr
-    if not tr:
-        raise InputError(run.bold, "no TR is known; give tr in the config")
-    slice_times = run.slice_timing or tuple(sidecar.get("SliceTiming", ())) or None
-    return Timing(tr, image.n_frames, slice_times=slice_times, name=run.bold.name)
+def _preview(runs: Sequence[OpenRun]) -> Preview:
+    return Preview(
+        [run.image.space for run in runs if run.image],
+        [run.timing for run in runs if run.timing],
+        [run.events for run in runs if run.events is not None],
+        [run.confounds for run in runs],
+        other={thing: [run.companions[thing] for run in runs] for thing in COMPANIONS},
+    )
 
 
-def _confounds(run: RunSpec, timing: Timing) -> Confounds:
-    if run.confounds is None:
-        return Confounds()
-    table = read_table(run.confounds)
-    if len(table.rows) != timing.n_volumes:
-        raise InputError(run.confounds, f"it has {len(table.rows)} rows for {timing.n_volumes} volumes")
-    return Confounds({name: table.numbers(name) for name in table.names}, table.names)
+def _copy(image: Image, timing: Timing, stem: Path) -> Path:
+    """The series, uncompressed and with its TR in seconds."""
+    dtype, blocks = image.stored() if isinstance(image.space, Grid) else (np.float32, image.blocks())
+    frames = (frame for block in blocks for frame in block)
+    return image.space.write(stem, frames, timing.n_volumes, step=timing.tr, dtype=dtype)
+
+
+def _sentence(runs: Sequence[RunSpec], found: Preview) -> str:
+    n_volumes, n_censored = sum(t.n_volumes for t in found.timing), sum(len(t.censored) for t in found.timing)
+    trs = listed(dict.fromkeys(f"{timing.tr:g}" for timing in found.timing))
+    text = (
+        f"The data were {counted(len(runs), 'run')} of {n_volumes:,} volumes{' in all' * (len(runs) > 1)} (TR {trs} s)"
+    )
+    text += ", preprocessed with fMRIPrep (Esteban et al., 2019)." if runs[0].raw_sidecars is not None else "."
+    censor = runs[0].censor
+    limits = [f"framewise displacement above {censor.framewise_displacement} mm"] * bool(censor.framewise_displacement)
+    limits += [f"standardised DVARS above {censor.std_dvars}"] * bool(censor.std_dvars)
+    if n_censored or limits:
+        rule = f" at {' or '.join(limits)}" * bool(limits)
+        text += f" Censoring{rule} left {counted(n_censored, 'volume')} out of the fits."
+    return text

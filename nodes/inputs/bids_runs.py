@@ -1,0 +1,161 @@
+"""The runs of a BIDS dataset or of its fMRIPrep derivatives, each with the files that belong to it."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ...formats.bids import BidsFile, Dataset
+from ...formats.errors import InputError, InputErrors
+from ...formats.files import natural
+from ...formats.tables import read_table
+from ...methods.errors import AnalysisError
+from . import bids_choice as choice
+from .bids_companions import anatomy_of, fieldmaps_of, physio_of
+from .config import InputConfig
+from .spec import RunSpec
+
+
+class BidsRuns:
+    """Raises `AnalysisError` for a choice in the config that no run meets."""
+
+    def __init__(self, config: InputConfig, work: Path | None) -> None:
+        assert config.bids is not None
+        self.config = config
+        self.raw = _opened(config.bids, work, "bids")
+        folder = choice.derivatives_folder(config.bids, config.derivatives)
+        self.derived = (
+            None if folder is None else self.raw if folder == config.bids else _opened(folder, work, "derivatives")
+        )
+        if config.space and not self.derived:
+            raise AnalysisError("space applies to fMRIPrep's series; give derivatives too", ("space",))
+        source = self.derived or self.raw
+        series, self._originals = choice.series_of(source), choice.series_of(self.raw) if source is not self.raw else []
+        if not series:
+            where = "sub-*/[ses-*/]func/*_bold.nii[.gz]"
+            raise AnalysisError(
+                f"{source.root} has no functional runs ({where})", ("derivatives" if folder else "bids",)
+            )
+        self.task = choice.chosen_task(series, config.task)
+        self._files: dict[str, list[BidsFile]] = defaultdict(list)
+        for file in self._chosen(series):
+            self._files[file.entities["sub"]].append(file)
+        self._unprocessed = self._without_derivative()
+        self.subjects = sorted({*self._files, *self._unprocessed}, key=natural)
+
+    def _chosen(self, series: Sequence[BidsFile]) -> list[BidsFile]:
+        config = self.config
+        for index, wanted in enumerate(config.exclude):
+            if not any(choice.matches(file, wanted) for file in (*series, *self._originals)):
+                written = "_".join(f"{key}-{'|'.join(values or ['none'])}" for key, values in wanted.items())
+                raise AnalysisError(f"no run matches {written}, which is to be excluded", ("exclude", index))  # type: ignore[arg-type]
+        files = choice.filtered([file for file in series if file.entities.get("task") == self.task], config.filters)
+        if self.derived:
+            files = [file for file in files if file.entities.get("desc", "preproc") == "preproc"] or files
+            files = choice.in_space(files, config.space)
+        if not (files := [file for file in files if not self._is_excluded(file)]):
+            raise AnalysisError(f"every run of the task {self.task!r} is excluded", ("exclude",))
+        return choice.preferring(files, config.prefer)
+
+    def _is_excluded(self, file: BidsFile) -> bool:
+        return any(choice.matches(file, wanted) for wanted in self.config.exclude)
+
+    def _without_derivative(self) -> dict[str, list[BidsFile]]:
+        """By subject, the raw runs that were asked for and that fMRIPrep has not delivered."""
+        wanted, preferred = (
+            {key: values for key, values in given.items() if key not in (*choice.VERSIONS, "extension")}
+            for given in (self.config.filters, self.config.prefer)
+        )
+        asked = [file for file in self._originals if choice.matches(file, {"task": [self.task], **wanted})]
+        done = {file.without(*choice.VERSIONS).identity for files in self._files.values() for file in files}
+        missing = defaultdict(list)
+        for file, *_ in choice.acquisitions(choice.preferring(asked, preferred)):
+            if file.without(*choice.VERSIONS).identity not in done and not self._is_excluded(file):
+                missing[file.entities["sub"]].append(file)
+        return missing
+
+    def runs(self, subject: str) -> list[tuple[Mapping[str, str], RunSpec]]:
+        """Each run's entities and files. Raises `InputErrors` with the problems of all the subject's runs."""
+        runs, errors = [], []
+        for file in self._unprocessed.get(subject, ()):
+            cause = "fMRIPrep's output has no series of this run in the chosen space; preprocess it, or exclude it"
+            errors.append(InputError(file.path, cause))
+        for versions in choice.acquisitions(self._files[subject]):
+            try:
+                file = choice.one_version(versions)
+                if not (subject.isalnum() and subject.isascii() and file.folder[0] == f"sub-{subject}"):
+                    raise InputError(file.path, "its subject must be that of its folder, in letters and digits only")
+                runs.append((file.without("sub", "desc").entities, self._spec(file)))
+            except InputError as error:
+                errors.append(error)
+        if errors:
+            raise InputErrors(errors)
+        return runs
+
+    def _spec(self, file: BidsFile) -> RunSpec:
+        found: dict[str, Any] = {"bold": file.path, "sidecars": (self.derived or self.raw).sidecars(file)}
+        original = self._original(file)
+        if self.derived:
+            found |= self._derived_files(self.derived, file)
+            found["raw_sidecars"] = self.raw.sidecars(original) if self.raw is not self.derived else ()
+        else:
+            found["fieldmap"] = fieldmaps_of(self.raw, file)
+        found |= {"anatomy": anatomy_of(self.derived or self.raw, file), "physio": physio_of(self.raw, original)}
+        shared = self.config.events and self.config.events.sources
+        if self.config.events is not False and not shared and (events := self._events(original)):
+            found["events"] = events
+        return RunSpec(**found)
+
+    def _original(self, file: BidsFile) -> BidsFile:
+        """The raw run that a series was made from, or one of its echoes."""
+        plain = file.without(*choice.DERIVED) if self.derived else file
+        raw = self.raw.files("func", file.entities["sub"]) if self.derived else []
+        echoes = (
+            other
+            for other in raw
+            if other.suffix == "bold" and other.without("echo", "part").identity == plain.identity
+        )
+        return next(echoes, plain)
+
+    def _events(self, original: BidsFile) -> Path | None:
+        found = self.raw.nearest(original, "events", ".tsv")
+        if found is None and self.derived:
+            found = self.derived.nearest(original, "events", ".tsv")
+        if found and choice.is_rest(self.task) and not _has_rows(found.path):
+            return None
+        return found.path if found else None
+
+    def _derived_files(self, derived: Dataset, file: BidsFile) -> dict[str, Any]:
+        beside = [other for other in derived.files("func", file.entities["sub"]) if other.folder == file.folder]
+        run = file.without("desc")
+        masks = [
+            other.path
+            for other in beside
+            if (other.suffix, other.entities.get("desc"), other.without("desc").identity)
+            == ("mask", "brain", run.identity)
+            and other.extension in (".nii", ".nii.gz")
+        ]
+        tables = [
+            other.path
+            for other in beside
+            if (other.suffix, other.entities.get("desc"), other.extension) == ("timeseries", "confounds", ".tsv")
+            and other.without("desc", "echo", "part").identity == run.without(*choice.DERIVED, "echo", "part").identity
+        ]
+        lacking = ["brain mask"] * (not masks and file.extension in (".nii", ".nii.gz")) + ["confounds"] * (not tables)
+        remarks = [f"{file.path.name} has no {what} beside it." for what in lacking]
+        return {"mask": next(iter(masks), None), "confounds": next(reversed(tables), None), "remarks": remarks}
+
+
+def _opened(root: Path, work: Path | None, key: str) -> Dataset:
+    try:
+        return Dataset(root, work)
+    except InputError as error:
+        raise AnalysisError(str(error), (key,)) from None
+
+
+def _has_rows(path: Path) -> bool:
+    """Converters leave templates of events beside rest runs."""
+    with suppress(InputError):
+        return any(row[0][:1].isdigit() for row in read_table(path).rows)
+    return False

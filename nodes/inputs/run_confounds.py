@@ -1,0 +1,80 @@
+"""A run's confounds, the choice among them, and the volumes that they censor."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ...formats.confounds import current_name, is_fmriprep, read_confounds
+from ...formats.errors import InputError, Warn
+from ...methods.arrays import Array
+from ...methods.errors import suggest
+from ...methods.timing import Timing
+from ..core.things import MOTION, Confounds
+from .options import Censor
+from .spec import RunSpec
+
+_HEAD_RADIUS_MM = 50
+_MANY_CENSORED = 0.25
+
+
+def run_confounds(run: RunSpec, timing: Timing, warn: Warn) -> tuple[Confounds, Timing]:
+    """The confounds, and the timing with its censored volumes."""
+    censored = np.zeros(timing.n_volumes, bool)
+    if max(run.censored, default=0) >= timing.n_volumes:
+        raise InputError(
+            run.bold[0], f"volume {max(run.censored)} is to be censored, but its last is {timing.n_volumes - 1}"
+        )
+    censored[list(run.censored)] = True
+    confounds = Confounds()
+    if run.confounds is not None:
+        confounds = Confounds(read_confounds(run.confounds, run.confounds_format, warn))
+        if (n_rows := len(next(iter(confounds.columns.values())))) != timing.n_volumes:
+            raise InputError(run.confounds, f"it has {n_rows} rows, but {timing.name} has {timing.n_volumes} volumes")
+        censored |= _censored(run.confounds, confounds, run.censor, timing.n_volumes)
+        confounds = replace(confounds, default=_chosen(run, run.confounds, confounds, warn))
+    elif run.chosen_confounds or run.censor.framewise_displacement or run.censor.std_dvars:
+        cause = "the input asks for confounds or censors by them, and this run has no confounds file"
+        raise InputError(run.bold[0], f"{cause}; give it one, or give confounds: [] and censor: {{}}")
+    if censored.mean() > _MANY_CENSORED:
+        warn(
+            f"{timing.name}: {censored.sum()} of its {timing.n_volumes} volumes are censored; consider excluding it."
+        )
+    return confounds, replace(timing, censored=tuple(np.flatnonzero(censored).tolist()))
+
+
+def _chosen(run: RunSpec, path: Path, confounds: Confounds, warn: Warn) -> tuple[str, ...]:
+    if run.chosen_confounds is None:
+        menu = run.raw_sidecars is not None or is_fmriprep(dict(confounds.columns))
+        return tuple(confounds.matching("motion") if menu else confounds.columns)
+    names = []
+    for pattern in run.chosen_confounds:
+        found = confounds.matching(pattern) or confounds.matching(current_name(pattern))
+        if not found and not set(pattern) & set("*?["):
+            hint = f"it stands for {', '.join(MOTION)}" if pattern == "motion" else suggest(pattern, confounds.columns)
+            raise InputError(path, f"there is no confound {pattern!r}; {hint}")
+        if not found and "outlier" not in pattern:  # A run may well have no outliers.
+            warn(f"{path.name} has no column that matches {pattern!r}.")
+        names += found
+    return tuple(dict.fromkeys(names))
+
+
+def _censored(path: Path, confounds: Confounds, censor: Censor, n_volumes: int) -> Array:
+    marked = np.zeros(n_volumes, bool)
+    for name in ("framewise_displacement", "std_dvars"):
+        if limit := getattr(censor, name):
+            marked |= _measure(path, confounds, name) > limit
+    for volume in np.flatnonzero(marked):
+        marked[max(0, volume - censor.before) : volume + censor.after + 1] = True
+    for name in confounds.matching("non_steady_state_outlier*") if censor.non_steady_state else ():
+        marked |= confounds.columns[name] > 0
+    return marked
+
+
+def _measure(path: Path, confounds: Confounds, name: str) -> Array:
+    if name in confounds.columns:
+        return confounds.columns[name]
+    if name != "framewise_displacement" or not confounds.matching("motion"):
+        raise InputError(path, f"volumes are to be censored by {name}, and there is no such column")
+    motion = np.column_stack([confounds.columns[column] for column in MOTION])
+    return np.abs(np.diff(motion, axis=0, prepend=motion[:1])) @ np.repeat([1, _HEAD_RADIUS_MM], 3)  # Power et al. 2012

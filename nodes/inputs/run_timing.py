@@ -1,0 +1,180 @@
+"""When a run's volumes and slices were sampled: from the config, then the sidecars, then the header."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...formats.errors import InputError, Warn
+from ...formats.images import Image
+from ...formats.sidecars import read_json
+from ...formats.spaces import Grid
+from ...formats.tables import folded
+from ...methods.timing import Timing
+from .spec import RunSpec
+
+SHORTEST_TR, LONGEST_TR = 0.01, 60.0
+_CONFIG = "the config"
+_KEYS = {
+    folded(key): key
+    for key in (
+        "RepetitionTime",
+        "VolumeTiming",
+        "StartTime",
+        "SliceTiming",
+        "SliceTimingCorrected",
+        "SliceEncodingDirection",
+    )
+}
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """BIDS metadata, and the sidecar that each key came from."""
+
+    values: Mapping[str, Any]
+    origins: Mapping[str, Path | str]
+
+    @classmethod
+    def of(cls, sidecars: Sequence[Path] | None, own: Mapping[str, Any]) -> "Metadata":
+        layers: list[tuple[Path | str, Mapping[str, Any]]] = [(path, read_json(path)) for path in sidecars or ()]
+        given = {
+            _KEYS.get(folded(key), key): (origin, value)
+            for origin, content in (*layers, (_CONFIG, own))
+            for key, value in content.items()
+            if value not in (None, "n/a")
+        }
+        return cls(
+            {key: value for key, (_, value) in given.items()}, {key: origin for key, (origin, _) in given.items()}
+        )
+
+    def error(self, key: str, rule: str) -> InputError:
+        return InputError(self.origins[key], f"{key} is {self.values[key]!r:.60}; {rule}")
+
+    def numbers(self, key: str, many: bool = True) -> tuple[float, ...]:
+        value = self.values.get(key, [])
+        try:
+            items = value if isinstance(value, list | tuple) else [value]
+            numbers = tuple(math.nan if isinstance(item, bool) else float(item) for item in items)
+        except (TypeError, ValueError, OverflowError):
+            numbers = (math.nan,)
+        if not np.isfinite(numbers).all() or (len(numbers) > 1 and not many):
+            raise self.error(key, f"it must be {'a list of numbers' if many else 'a number'}, in seconds")
+        return numbers
+
+    def number(self, key: str) -> float | None:
+        return next(iter(self.numbers(key, many=False)), None)
+
+    def flag(self, key: str) -> bool | None:
+        if (text := str(self.values.get(key, "")).lower()) not in ("", "true", "false"):
+            raise self.error(key, "it must be true or false")
+        return text == "true" if text else None
+
+
+def run_metadata(run: RunSpec) -> Metadata:
+    own = {} if run.slice_timing is None else {"SliceTiming": list(run.slice_timing)}
+    return Metadata.of([*(run.raw_sidecars or ()), *(run.sidecars or ())], run.metadata | own)
+
+
+def run_tr(run: RunSpec, about: Metadata, image: Image | None, name: str, warn: Warn) -> float:
+    """Without an `image`, as far as the config and the sidecars tell."""
+    key = "VolumeTiming" if "VolumeTiming" in about.values else "RepetitionTime"
+    stated = _even_spacing(about, name) if key == "VolumeTiming" else about.number(key)
+    claims: list[tuple[Path | str, str, float]] = [(run.bold[0], _CONFIG, run.tr)] if run.tr else []
+    if stated is not None:
+        claims.append((about.origins[key], Path(about.origins[key]).name, stated))
+    if image and image.timed:
+        claims.append((run.bold[0], "the header", image.tr or 0.0))
+    if not (usable := [claim for claim in claims if claim[2]]):
+        has = (
+            " and ".join(f"{source} gives 0" for _, source, _ in claims) or "it has no header or sidecar that gives one"
+        )
+        raise InputError(run.bold[0], f"no TR is known: {has}; give tr in the config or RepetitionTime in a sidecar")
+    path, source, tr = usable[0]
+    if not SHORTEST_TR <= tr <= LONGEST_TR:
+        hint = f"; if that is in milliseconds, give tr: {tr / 1000:g}" * (SHORTEST_TR <= tr / 1000 <= LONGEST_TR)
+        raise InputError(
+            path, f"the TR is {tr:g} s by {source}; it must be from {SHORTEST_TR} to {LONGEST_TR:g} s{hint}"
+        )
+    for _, other, value in claims:
+        if not math.isclose(value, tr, rel_tol=1e-4):
+            warn(f"{name}: the TR is {tr:g} s by {source} but {value:g} s by {other}; {tr:g} s is used.")
+    if (source, tr) == ("the header", 1):
+        warn(f"{name}: only the header gives a TR, and 1 s is what many programs write by default; confirm it with tr.")
+    return tr
+
+
+def _even_spacing(about: Metadata, name: str) -> float:
+    gaps = np.diff(about.numbers("VolumeTiming"))
+    if not gaps.size or np.ptp(gaps) > 1e-3:
+        cause = f"{name} is a sparse run whose volumes are unevenly spaced (VolumeTiming), which cannot be analysed"
+        raise InputError(about.origins["VolumeTiming"], cause)
+    return round(float(gaps.mean()), 6)
+
+
+def run_timing(run: RunSpec, about: Metadata, image: Image, tr: float, name: str, warn: Warn) -> Timing:
+    start, corrected = about.number("StartTime"), about.flag("SliceTimingCorrected")
+    first = next(iter(about.numbers("VolumeTiming")), 0.0)
+    timing = Timing(tr, image.n_frames, first + (start or 0.0), name=name)
+    if image.n_frames < 2:
+        raise InputError(image.path, "it has one volume; give a series, or list a run's single volumes under bold")
+    if abs(start or 0) > timing.duration:
+        raise about.error("StartTime", f"it must be in seconds, and the run lasts {timing.duration:g} s")
+    if run.raw_sidecars is not None:
+        return _preprocessed(timing, about, corrected, start, warn)
+    if corrected and start is None:
+        warn(f"{name} is slice-time corrected, and no StartTime says to when; the start of each volume is assumed.")
+    if corrected:
+        return replace(timing, slices="corrected")
+    return _with_slices(timing, about, image, image.space) if isinstance(image.space, Grid) else timing
+
+
+def _preprocessed(timing: Timing, about: Metadata, corrected: bool | None, start: float | None, warn: Warn) -> Timing:
+    """fMRIPrep's series are resampled, so slice times no longer apply. Its older versions do not say what they did."""
+    times = about.numbers("SliceTiming")
+    if corrected is False or (corrected is None and start is None and not times):
+        return timing
+    if start is None:
+        middle = round((min(times) + max(times)) / 2, 3) if times and max(times) < timing.tr else timing.tr / 2
+        warn(
+            f"{timing.name} has no StartTime, so it is taken as slice-time corrected to {middle:g} s, as fMRIPrep does "
+            "by default. Confirm or change that with metadata: {StartTime: ...}."
+        )
+        timing = replace(timing, start=timing.start + middle)
+    return replace(timing, slices="corrected")
+
+
+def _with_slices(timing: Timing, about: Metadata, image: Image, grid: Grid) -> Timing:
+    """Times per slice in the order of the array, whichever way the sidecar lists them."""
+    if "SliceTiming" not in about.values and image.slice_times and max(image.slice_times) < timing.tr:
+        about = Metadata({"SliceTiming": image.slice_times}, {"SliceTiming": image.path})
+    if not (times := about.numbers("SliceTiming")):
+        return timing
+    direction = about.values.get("SliceEncodingDirection", "ijk"[2 if image.slice_axis is None else image.slice_axis])
+    if direction not in ("i", "j", "k", "i-", "j-", "k-"):
+        raise about.error("SliceEncodingDirection", "it must be one of i, j, k, i-, j- and k-")
+    axis, origin = "ijk".index(direction[0]), about.origins["SliceTiming"]
+    way_out = "; to go on without slice times, give slice_timing: [] in the input"
+    if len(times) != grid.shape[axis]:
+        fitting = [letter for letter, n in zip("ijk", grid.shape, strict=True) if n == len(times)]
+        hint = f"; is SliceEncodingDirection {' or '.join(fitting)}?" if fitting else way_out
+        cause = (
+            f"SliceTiming has {len(times)} values, but {timing.name} has {grid.shape[axis]} slices along {direction[0]}"
+        )
+        raise InputError(origin, cause + hint)
+    if min(times) < 0 or max(times) >= timing.tr:
+        in_ms = min(times) >= 0 and 0.2 < max(times) / 1000 / timing.tr < 1
+        order = sorted(times) in ([*range(len(times))], [*range(1, len(times) + 1)])
+        hint = (
+            "; they look like milliseconds (ms)"
+            if in_ms
+            else "; they look like an order of slices"
+            if order
+            else way_out
+        )
+        cause = f"SliceTiming runs from {min(times):g} to {max(times):g}; it must be seconds within the TR"
+        raise InputError(origin, f"{cause} of {timing.name}, {timing.tr:g} s{hint}")
+    return replace(timing, slice_times=times[::-1] if direction.endswith("-") else times, slice_axis=axis)

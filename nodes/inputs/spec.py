@@ -1,0 +1,105 @@
+"""Every file and setting of one run. The cache follows the files named here, so none may be found later."""
+
+import glob
+import os
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, JsonValue, model_validator
+
+from ...formats.confounds import Format
+from ...formats.files import natural
+from ...formats.images import partners
+from ...formats.sidecars import sidecar_of
+from ..core.params import Location, Names, Params, Positive
+from .options import AsList, Censor, Conditions, EventsSpec
+
+COMPANIONS = ("anatomy", "fieldmap", "physio")
+Locations = Annotated[tuple[Location, ...], AsList]
+
+
+def _beside(path: Path) -> tuple[Path, ...]:
+    return (sidecar_of(path),) if path.name and os.path.lexists(sidecar_of(path)) else ()
+
+
+class CompanionEntry(Params):
+    """A file recorded beside a run. A path stands for `file`."""
+
+    file: Location = Field(description="The file. A JSON sidecar beside it is read.")
+    metadata: dict[str, JsonValue] = Field({}, description="BIDS metadata, which wins over the sidecar's.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthand(cls, value: Any) -> Any:
+        return {"file": value} if isinstance(value, str | Path) else value
+
+
+class CompanionSpec(CompanionEntry):
+    sidecars: Locations | None = None
+
+
+class Acquisition(Params):
+    """What a run's own entry, or the `input` section for all runs, can say of the scans."""
+
+    tr: Positive | None = Field(None, description="Seconds per volume. Default: from the sidecar, then the header.")
+    slice_timing: tuple[float, ...] | None = Field(
+        None, description="Seconds per slice, in place of the sidecar's SliceTiming. `[]`: none are known."
+    )
+    metadata: dict[str, JsonValue] = Field({}, description="BIDS metadata such as StartTime, which wins over sidecars.")
+    confounds_format: Format = Field(
+        "auto", description="The program that wrote a confounds file without a header. `plain`: it is not motion."
+    )
+
+
+class RunSpec(Acquisition):
+    """`bold` may be a file per volume. `partners` are the images' other files, such as an Analyze image's header.
+
+    `sidecars` go from general to specific; by default, the one beside `bold`. `raw_sidecars` is given for
+    fMRIPrep's series, and describes the run that it was made from. `remarks` are warnings from finding the files.
+    """
+
+    bold: Locations = Field(min_length=1)
+    sidecars: Locations | None = None
+    raw_sidecars: Locations | None = None
+    partners: Locations = ()
+    events: EventsSpec | None = None
+    conditions: Conditions | None = None
+    mask: Location | None = None
+    confounds: Location | None = None
+    chosen_confounds: Names | None = None
+    censor: Censor = Field(default_factory=Censor)
+    censored: tuple[int, ...] = ()
+    anatomy: Annotated[tuple[CompanionSpec, ...], AsList] = ()
+    fieldmap: Annotated[tuple[CompanionSpec, ...], AsList] = ()
+    physio: Annotated[tuple[CompanionSpec, ...], AsList] = ()
+    remarks: tuple[str, ...] = ()
+
+    def completed(self) -> Self:
+        """With patterns expanded, and with the sidecars and partners that lie beside its files."""
+        bold = tuple(path for pattern in self.bold for path in _expanded(pattern))
+        found: dict[str, Any] = {"bold": bold, "sidecars": _beside(bold[0]) if self.sidecars is None else self.sidecars}
+        images = [*bold, *filter(None, [self.mask]), *(item.file for item in self.anatomy + self.fieldmap)]
+        found["partners"] = tuple(other for path in images if path.name for other in partners(path))
+        for thing in COMPANIONS:
+            found[thing] = tuple(
+                item.model_copy(update={"sidecars": _beside(item.file)}) if item.sidecars is None else item
+                for item in getattr(self, thing)
+            )
+        return self.model_copy(update=found)
+
+    def sources(self) -> tuple[Path, ...]:
+        """The files that every analysis of the run draws on."""
+        events = self.events.sources.values() if self.events else ()
+        return tuple(filter(None, (*self.bold, *(self.sidecars or ()), *events, self.mask, self.confounds)))
+
+
+def _expanded(pattern: Path) -> list[Path]:
+    """The files that a name such as `vol*.img` means, in the order of their numbers, and each pair of files once."""
+    if os.path.lexists(pattern):
+        return [pattern]
+    kept: list[Path] = []
+    for name in sorted(glob.glob(pattern.name, root_dir=pattern.parent), key=natural):
+        path = pattern.with_name(name)
+        if path.suffix not in (".json", ".mat") and not (kept and kept[-1] in partners(path)):
+            kept.append(path)
+    return kept or [pattern]

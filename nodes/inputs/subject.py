@@ -1,0 +1,135 @@
+"""Opening all of a subject's runs as far as headers and small files go, and gathering every problem on the way."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ...formats.errors import InputError, InputErrors, Warn, counted
+from ...formats.files import require_file
+from ...formats.images import Image, open_mask, open_series
+from ...formats.sidecars import split_extension
+from ...methods.events import Events, conditions_of
+from ...methods.timing import Timing
+from ..core.things import Companion, Confounds
+from .companions import companions_of
+from .run_confounds import run_confounds
+from .run_events import named, run_events, within_run
+from .run_timing import Metadata, run_metadata, run_timing, run_tr
+from .spec import COMPANIONS, RunSpec
+
+
+@dataclass
+class OpenRun:
+    """What is known of a run. Whatever could not be read is None."""
+
+    spec: RunSpec
+    name: str
+    image: Image | None = None
+    metadata: Metadata | None = None
+    tr: float | None = None
+    timing: Timing | None = None
+    events: Events | None = None
+    confounds: Confounds = field(default_factory=Confounds)
+    companions: dict[str, list[Companion]] = field(default_factory=dict)
+
+    @property
+    def events_file(self) -> Path:
+        return next(iter(self.spec.events.sources.values())) if self.spec.events else self.spec.bold[0]
+
+    def __str__(self) -> str:
+        timing, events = self.timing, self.events
+        listed_times = self.metadata and not timing and self.metadata.values.get("SliceTiming")
+        n_times = (
+            len(timing.slice_times or ()) if timing else len(listed_times) if isinstance(listed_times, list) else 0
+        )
+        facts = [
+            self.image and f"{counted(self.image.n_frames, 'volume')} of {str(self.image.space).partition(' from')[0]}",
+            self.tr and f"TR {self.tr:g} s",
+            timing and timing.slices == "corrected" and f"slice-time corrected to {timing.start:g} s",
+            n_times and f"{n_times} slice times",
+            events is not None
+            and f"{counted(len(events), 'event')} of {counted(len(conditions_of([events])), 'condition')}",
+            not self.spec.events and "no events",
+            self.confounds.default and counted(len(self.confounds.default), "confound"),
+            timing and timing.censored and f"{len(timing.censored)} censored",
+        ]
+        return f"{self.name}: {', '.join(str(fact) for fact in facts if fact)}"
+
+
+class OpenSubject:
+    def __init__(self, specs: Sequence[RunSpec], warn: Warn) -> None:
+        self.warn, self.errors = warn, list[InputError]()
+        self.runs = [OpenRun(spec, name) for spec, name in zip(specs, _names(specs), strict=True)]
+        for run in self.runs:
+            self._open(run)
+        if any(spec.events for spec in specs):
+            self._read_events()
+
+    def require_sound(self) -> None:
+        if self.errors:
+            raise self.errors[0] if len(self.errors) == 1 else InputErrors(self.errors)
+
+    @contextmanager
+    def _noting(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.errors.append(error)
+
+    def _open(self, run: OpenRun) -> None:
+        spec, warn = run.spec, self.warn
+        with self._noting():
+            run.image = open_series(spec.bold)
+        for remark in spec.remarks + (run.image.doubts if run.image else ()):
+            warn(remark)
+        with self._noting():
+            run.metadata = about = run_metadata(spec)
+            run.companions = {thing: companions_of(getattr(spec, thing), about.values, warn) for thing in COMPANIONS}
+            if run.image or spec.tr or about.values.keys() & {"RepetitionTime", "VolumeTiming"}:
+                run.tr = run_tr(spec, about, run.image, run.name, warn)
+            if run.image and run.tr:
+                run.timing = run_timing(spec, about, run.image, run.tr, run.name, warn)
+        with self._noting():
+            if run.timing:
+                run.confounds, run.timing = run_confounds(spec, run.timing, warn)
+            elif spec.confounds:
+                require_file(spec.confounds)
+        with self._noting():
+            if spec.mask and run.image:
+                open_mask(spec.mask, run.image.space, warn)
+            elif spec.mask:
+                require_file(spec.mask)
+
+    def _read_events(self) -> None:
+        specs = [run.spec.events for run in self.runs]
+        durations = [run.timing.duration if run.timing else math.inf for run in self.runs]
+        for index, run in enumerate(self.runs):
+            with self._noting():
+                if not run.spec.events:
+                    expected = split_extension(run.spec.bold[0])[0].partition("_space-")[0].removesuffix("_bold")
+                    cause = f"it has no events, such as {expected}_events.tsv, though the subject's other runs have"
+                    raise InputError(run.spec.bold[0], f"{cause}; add them, or leave the run out")
+                run.events = run_events(specs, index, run.tr, durations, self.warn)
+        read = [run for run in self.runs if run.events is not None]
+        with self._noting():
+            if read and (conditions := read[0].spec.conditions):
+                events = named(
+                    [run.events for run in read if run.events is not None], conditions, read[0].events_file, self.warn
+                )
+                for run, renamed in zip(read, events, strict=True):
+                    run.events = renamed
+        for run in read:
+            with self._noting():
+                if run.timing and run.events is not None:
+                    run.events = within_run(run.events, run.timing, run.events_file, self.warn)
+
+
+def _names(specs: Sequence[RunSpec]) -> list[str]:
+    """The runs' names in messages: their files', with the folder or a number where those are alike."""
+    for depth in (1, 2):
+        names = ["/".join(spec.bold[0].parts[-depth:]) for spec in specs]
+        if len(set(names)) == len(names):
+            return names
+    return [f"{spec.bold[0].name} (run {number})" for number, spec in enumerate(specs, 1)]
