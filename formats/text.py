@@ -88,7 +88,5 @@ def _western(path: Path, content: bytes, warn: Warn) -> str:
         raise InputError(path, cause, len((text[: odd.start()] + ".").splitlines()))
     if first := re.search(r"[^\x00-\x7f]", text):
         word = re.findall(r"\w*[^\x00-\x7f]\w*", text[max(0, first.start() - 20) : first.end() + 20])[0]
-        warn(
-            f"{path.name} is not UTF-8 and was read as Windows-1252, as in {word!r}; if wrong, save it as UTF-8."
-        )
+        warn(f"{path.name} is not UTF-8 and was read as Windows-1252, as in {word!r}; if wrong, save it as UTF-8.")
     return text

@@ -37,9 +37,7 @@ def run_confounds(run: RunSpec, timing: Timing, warn: Warn) -> tuple[Confounds, 
         cause = "the input asks for confounds or censors by them, and this run has no confounds file"
         raise InputError(run.bold[0], f"{cause}; give it one, or give confounds: [] and censor: {{}}")
     if censored.mean() > _MANY_CENSORED:
-        warn(
-            f"{timing.name}: {censored.sum()} of its {timing.n_volumes} volumes are censored; consider excluding it."
-        )
+        warn(f"{timing.name}: {censored.sum()} of its {timing.n_volumes} volumes are censored; consider excluding it.")
     return confounds, replace(timing, censored=tuple(np.flatnonzero(censored).tolist()))
 
 

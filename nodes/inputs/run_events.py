@@ -90,9 +90,7 @@ def within_run(events: Events, timing: Timing, path: Path, warn: Warn) -> Events
     if (early := events.onset < 0).any():
         warn(f"{path.name}: {counted(early.sum(), 'negative onset')}, whose tail is modelled: {_shown(events, early)}.")
     if (long := events.duration > timing.duration).any():
-        warn(
-            f"{path.name}: {counted(long.sum(), 'event')} longer than the run: {_shown(events, long)}; is that in ms?"
-        )
+        warn(f"{path.name}: {counted(long.sum(), 'event')} longer than the run: {_shown(events, long)}; is that in ms?")
     if (again := _repeats(events)).any():
         warn(f"{path.name}: {counted(again.sum(), 'duplicate event')}, whose responses sum: {_shown(events, again)}.")
     return events
