@@ -1,14 +1,13 @@
 """Whether a design's columns can be told apart, and the commonest reason why not."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
-from ..errors import AnalysisError
-from ..events import Events, conditions_of
+from ..errors import AnalysisError, listed
+from ..events import Events
 from ..fitting.design import Design, adjusted, dependent_columns
 from ..fitting.scans import Run
 from ..fitting.statistics import pseudo_inverse
@@ -44,18 +43,32 @@ def collinearity(design: Design, runs: Sequence[Run]) -> Collinearity:
 
 
 def require_unlocked(events: Sequence[Events], window: float, otherwise: str) -> None:
-    """Stop if one condition always follows another after one delay within `window` (Serences 2004).
+    """Stop if some conditions always follow others after one delay within `window` (Serences 2004).
 
     Off the TR grid such a design can pass a test of rank, by rounding in the basis and not by information.
     """
-    onsets = {name: [np.sort(run.onset[run.condition == name]) for run in events] for name in conditions_of(events)}
-    for first, second in itertools.permutations(onsets, 2):
-        if [len(run) for run in onsets[first]] != [len(run) for run in onsets[second]]:
-            continue
-        delays = np.concatenate(onsets[second]) - np.concatenate(onsets[first])
-        if np.ptp(delays) < _SAME_SECONDS and 0 <= (delay := float(np.median(delays))) <= window:
+    apart = max(np.abs(run.onset).max(initial=0) for run in events) * 2 + window + 1
+    onset = np.concatenate([run.onset + index * apart for index, run in enumerate(events)])
+    condition, onset = np.concatenate([run.condition for run in events])[np.argsort(onset)], np.sort(onset)
+    delays = np.unique(np.round(onset - onset[np.unique(condition, return_index=True)[1], None], 3))
+    for delay in delays[(delays > _SAME_SECONDS) & (delays <= window)]:
+        leading, following = _locked(onset, condition, delay)
+        if leading.size:
             raise AnalysisError(
-                f"the design is singular: {second} always follows {first} after {delay:.3g} s, so deconvolution "
-                f"cannot tell their responses apart; vary that interval, or use partial trials that leave out {second} "
-                f"in 25 to 40% of trials; {otherwise}"
+                f"the design is singular: {listed(following)} always come{'s' * (len(following) == 1)} {delay:.3g} s "
+                f"after {listed(leading)}, so deconvolution cannot tell their responses apart; vary that interval, or "
+                f"use partial trials that leave out {listed(following)} in 25 to 40% of trials; {otherwise}"
             )
+
+
+def _locked(onset: Array, condition: Array, delay: float) -> tuple[Array, Array]:
+    """The largest two sets of conditions whose events pair off, one to one, at this delay."""
+    partner = np.minimum(np.searchsorted(onset, onset + delay - _SAME_SECONDS), len(onset) - 1)
+    leads = np.abs(onset[partner] - onset - delay) <= _SAME_SECONDS
+    while True:
+        follows = np.bincount(partner[leads], minlength=len(onset)) == 1
+        follows &= ~np.isin(condition, condition[~follows])
+        still = leads & follows[partner] & ~np.isin(condition, condition[~leads])
+        if (still == leads).all():
+            return np.unique(condition[leads]), np.unique(condition[follows])
+        leads = still

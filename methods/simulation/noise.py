@@ -1,6 +1,7 @@
 """Noise to simulate with, and its covariance, so that what is predicted and what is simulated are the same noise."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -9,6 +10,14 @@ from ..timing import Timing
 
 PINK_FLOOR_HZ = 1 / 1000  # The 1/f spectrum levels off below this.
 PINK_CEILING_HZ = 0.5  # `pink` is the standard deviation up to this frequency, so that it means the same at any TR.
+
+
+class NoiseSource(Protocol):
+    def draw(self, rng: np.random.Generator, timing: Timing, n: int) -> Array:
+        """`n` independent series: (volumes, n)."""
+
+    def covariance(self, timing: Timing) -> Array:
+        """(volumes, volumes)"""
 
 
 @dataclass(frozen=True)
@@ -25,7 +34,6 @@ class Noise:
     waves: tuple[tuple[float, float], ...] = ()
 
     def draw(self, rng: np.random.Generator, timing: Timing, n: int) -> Array:
-        """`n` independent series: (volumes, n)."""
         shape = (timing.n_volumes, n)
         total = self.white * rng.standard_normal(shape) if self.white else np.zeros(shape)
         if self.pink:
@@ -39,7 +47,6 @@ class Noise:
         return total
 
     def covariance(self, timing: Timing) -> Array:
-        """(volumes, volumes), exactly that of `draw`."""
         lags = np.arange(timing.n_volumes)
         by_lag = self.white**2 * (lags == 0) + self.pink**2 * np.fft.irfft(_pink_power(timing))[: len(lags)]
         for hertz, amplitude in self.waves:

@@ -1,0 +1,77 @@
+"""The bias that overlapping responses put into event-related averages (Serences 2004)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..event_average import Epochs, without_nuisance
+from ..events import Events, joined
+from ..fitting.scans import Run
+from ..hrf import GammaSum, peak
+from ..simulation.signal import evoked
+
+TOLERATED = 0.2  # Of a response's peak.
+_BEYOND_CHANCE = 5.0  # Standard errors. There is a comparison per pair of conditions and lag.
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """The response to `source` sets the average of `condition` apart from the others by `size` of its peak."""
+
+    condition: str
+    source: str
+    size: float
+
+
+@dataclass(frozen=True, eq=False)
+class Overlap:
+    """`leak` (conditions, lags, sources) is the error in each average when one source responds with a peak of 1.
+
+    `truth` (conditions, lags) is the isolated response. `spread` (lags, sources) is the leak's standard deviation
+    from event to event, and `counts` (conditions, lags) the events in each average.
+    """
+
+    conditions: tuple[str, ...]
+    lags: Array
+    truth: Array
+    leak: Array
+    spread: Array
+    counts: Array
+
+    def bias(self, amplitudes: Array) -> Array:
+        """(conditions, lags): the average less the truth, when the conditions' responses have these peaks."""
+        return self.leak @ amplitudes
+
+    def dependence(self) -> Dependence | None:
+        """The worst leak that the order of events causes, if it matters.
+
+        In a random order every average takes the same leak, so their differences stand. What chance adds to that
+        is in the standard errors already, and does not count.
+        """
+        n = np.maximum(self.counts, 1e-9)[..., None]
+        others = np.maximum(n.sum(0) - n, 1e-9)
+        excess = np.abs(self.leak - ((n * self.leak).sum(0) - n * self.leak) / others)
+        excess *= (excess > _BEYOND_CHANCE * self.spread * np.sqrt(1 / n + 1 / others)) & (n > 1) & (others > 1)
+        if excess.max() <= TOLERATED:
+            return None
+        condition, _, source = np.unravel_index(excess.argmax(), excess.shape)
+        return Dependence(self.conditions[condition], self.conditions[source], float(excess.max()))
+
+
+def overlap(runs: Sequence[Run], events: Sequence[Events], lags: Array, response: GammaSum) -> Overlap:
+    """Average each condition's noiseless signal, exactly as `event_average` would."""
+    events = [replace(run, amplitude=np.ones(len(run))) for run in events]
+    epochs, everything = Epochs.of([run.timing for run in runs], events, lags), joined(events)
+    epochs.require_events()
+    heights = np.array([peak(response, float(np.median(everything.duration[own]))) for own in epochs.member])
+    signal = [evoked(response, own, epochs.conditions, run.timing.times) for run, own in zip(runs, events, strict=True)]
+    averages = epochs.average(without_nuisance(np.concatenate(signal) / heights, runs))
+    isolated = response.response(np.broadcast_to(lags, epochs.valid.shape), everything.duration[:, None])
+    counts = averages.counts
+    truth = epochs.member @ (isolated * epochs.valid) / np.maximum(counts, 1) / heights[:, None]
+    leak = np.nan_to_num(averages.mean) - truth[..., None] * np.eye(len(truth))[:, None]
+    squares = np.nansum(averages.error**2 * (counts * (counts - 1))[..., None], axis=0)
+    spread = np.sqrt(squares / np.maximum(np.maximum(counts - 1, 0).sum(0), 1)[:, None])
+    return Overlap(epochs.conditions, lags, truth, leak, spread, counts)

@@ -1,0 +1,139 @@
+"""Selective averaging with a baseline before each event (Serences 2004, "Event-related averaging")."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array
+from .errors import AnalysisError, listed
+from .events import Events, conditions_of
+from .fitting.scans import Run, Scans
+from .fitting.statistics import Voxels, columns, voxel_blocks
+from .parallel import thread_map
+from .timing import Timing, run_rows, slice_clocks
+
+_ROUNDING = 1e-4  # In volumes: an onset this near the grid is on it.
+_BLOCK_VALUES = 2**22
+
+
+@dataclass(frozen=True, eq=False)
+class Averages:
+    """`mean` and its standard `error` over events are (conditions, lags, series); `counts` is (conditions, lags).
+
+    A mean of no events is NaN, and so is an error of fewer than two.
+    """
+
+    conditions: tuple[str, ...]
+    lags: Array
+    mean: Array
+    error: Array
+    counts: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Epochs:
+    """How to read the series at every lag from every event: `weights` of `rows`, both (taps, events, lags).
+
+    `valid` (events, lags) is false outside the run, at censored volumes, and throughout an event with no baseline.
+    """
+
+    conditions: tuple[str, ...]
+    lags: Array
+    member: Array
+    rows: Array
+    weights: Array
+    valid: Array
+
+    @classmethod
+    def of(
+        cls, timings: Sequence[Timing], events: Sequence[Events], lags: Array, offsets: Array | float = 0.0
+    ) -> "Epochs":
+        """`offsets` are the seconds, per run, by which the series were sampled after each volume's time."""
+        parts = []
+        for timing, run, span, offset in zip(
+            timings, events, run_rows(timings), np.broadcast_to(offsets, len(timings)), strict=True
+        ):
+            rows, weights = _interpolation((run.onset[:, None] + lags - timing.start - offset) / timing.tr, timing)
+            parts.append((rows + span.start, weights))
+        rows, weights = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
+        valid, used = np.asarray(weights.any(0)), weights.any((1, 2))
+        if (lags < 0).any():
+            valid &= valid[:, lags < 0].any(1, keepdims=True)
+        conditions = conditions_of(events)
+        member = np.array(conditions)[:, None] == np.concatenate([run.condition for run in events])
+        return cls(conditions, lags, member, rows[used], weights[used], valid)
+
+    @property
+    def counts(self) -> Array:
+        return self.member.astype(float) @ self.valid
+
+    def require_events(self) -> None:
+        if empty := [name for name, counts in zip(self.conditions, self.counts, strict=True) if not counts.any()]:
+            raise AnalysisError(
+                f"no event of {listed(empty)} lies within its run with a baseline before it; check the onsets, "
+                "or give before: 0 to average without a baseline"
+            )
+
+    def average(self, y: Array) -> Averages:
+        """Average `y` (volumes of all runs, series). Each epoch's baseline is its mean at the negative lags."""
+        epochs = np.zeros((*self.valid.shape, y.shape[1]), y.dtype)
+        for rows, weights in zip(self.rows, self.weights.astype(y.dtype), strict=True):
+            epochs += weights[..., None] * y[rows]
+        n_before = np.maximum(self.valid[:, self.lags < 0].sum(1), 1).astype(y.dtype)
+        epochs -= (epochs[:, self.lags < 0].sum(1) / n_before[:, None])[:, None]
+        epochs *= self.valid[..., None]
+        member, counts = self.member.astype(y.dtype), self.counts
+        n = counts[..., None].astype(y.dtype)
+        mean = np.tensordot(member, epochs, 1) / np.maximum(n, 1)
+        epochs -= mean[self.member.argmax(0)]
+        variance = np.tensordot(member, epochs**2 * self.valid[..., None], 1) / np.maximum(n * (n - 1), 1)
+        mean, error = np.where(n > 0, mean, np.nan), np.where(n > 1, np.sqrt(variance), np.nan)
+        return Averages(self.conditions, self.lags, mean, error, counts)
+
+
+def _interpolation(position: Array, timing: Timing) -> tuple[Array, Array]:
+    """Volumes and weights (4, ...) that read a series at fractional volumes: by a cubic, or by a line at an edge.
+
+    A line alone would flatten the peak of a response by a tenth at a TR of 2.4 s.
+    """
+    position = np.where(np.abs(position - np.round(position)) < _ROUNDING, np.round(position), position)
+    u, zero = position % 1, np.zeros(position.shape)
+    volumes = np.floor(position).astype(int) + np.arange(-1, 3)[:, None, None]
+    inside = np.clip(volumes, 0, timing.n_volumes - 1)
+    missing = (volumes != inside) | ~timing.kept[inside]
+    outer, inner = u * (1 - u) / 6, (1 + u) * (2 - u) / 2
+    weights = np.stack([outer * (u - 2), inner * (1 - u), inner * u, -outer * (1 + u)])
+    for simpler in (np.stack([zero, 1 - u, u, zero]), zero):
+        weights = np.where(((weights != 0) & missing).any(0), simpler, weights)
+    return inside, weights
+
+
+def epoch_lags(before: float, after: float, step: float) -> Array:
+    """Multiples of `step` from `before` seconds ahead of the event to `after` seconds past it."""
+    if 0 < before < step * (1 - _ROUNDING):
+        raise AnalysisError(
+            f"before is {before:g} s, less than the {step:g} s between lags; lengthen it, or give 0 for no baseline",
+            ("before",),
+        )
+    return np.round(step * np.arange(-int(before / step + _ROUNDING), int(after / step + _ROUNDING) + 1), 6)
+
+
+def without_nuisance(y: Array, runs: Sequence[Run]) -> Array:
+    """An average has no model in which to fit drift and confounds, so they are taken out first."""
+    spans = run_rows([run.timing for run in runs])
+    return np.concatenate([run.residual(y[rows]) for run, rows in zip(runs, spans, strict=True)])
+
+
+def event_average(scans: Scans, events: Sequence[Events], lags: Array) -> Averages:
+    """Every voxel's mean response to each condition. Every event counts alike, whatever its amplitude."""
+    clocks = [Epochs.of(scans.timings, events, lags, offsets) for offsets in slice_clocks(scans.timings)[0]]
+    clocks[0].require_events()
+    mean, error = np.empty((2, *clocks[0].counts.shape, scans.n_voxels), np.float32)
+
+    def average(block: tuple[int, Voxels]) -> None:
+        part = clocks[block[0]].average(without_nuisance(columns(scans.y, block[1]), scans.runs))
+        mean[..., block[1]], error[..., block[1]] = part.mean, part.error
+
+    thread_map(average, voxel_blocks(scans.clock, max(1, _BLOCK_VALUES // clocks[0].valid.size)))
+    return Averages(clocks[0].conditions, lags, mean, error, clocks[0].counts)
