@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ...formats.bids import BidsFile, Dataset
-from ...formats.errors import InputError, InputErrors
+from ...formats.errors import InputError
 from ...formats.files import natural
 from ...formats.tables import read_table
 from ...methods.errors import AnalysisError
@@ -15,6 +15,8 @@ from . import bids_choice as choice
 from .bids_companions import anatomy_of, fieldmaps_of, physio_of
 from .config import InputConfig
 from .spec import RunSpec
+
+Found = tuple[Mapping[str, str], RunSpec]  # A run's entities, and its own files and settings.
 
 
 class BidsRuns:
@@ -75,9 +77,9 @@ class BidsRuns:
                 missing[file.entities["sub"]].append(file)
         return missing
 
-    def runs(self, subject: str) -> list[tuple[Mapping[str, str], RunSpec]]:
-        """Each run's entities and files. Raises `InputErrors` with the problems of all the subject's runs."""
-        runs, errors = [], []
+    def runs(self, subject: str) -> tuple[list[Found], list[InputError]]:
+        """The subject's runs, and what is wrong with those that could not be put together."""
+        runs, errors = list[Found](), []
         for file in self._unprocessed.get(subject, ()):
             cause = "fMRIPrep's output has no series of this run in the chosen space; preprocess it, or exclude it"
             errors.append(InputError(file.path, cause))
@@ -89,9 +91,7 @@ class BidsRuns:
                 runs.append((file.without("sub", "desc").entities, self._spec(file)))
             except InputError as error:
                 errors.append(error)
-        if errors:
-            raise InputErrors(errors)
-        return runs
+        return runs, errors
 
     def _spec(self, file: BidsFile) -> RunSpec:
         found: dict[str, Any] = {"bold": file.path, "sidecars": (self.derived or self.raw).sidecars(file)}

@@ -1,19 +1,17 @@
 """From the `input` section to each subject's runs."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ...formats.errors import InputError
-from .bids_runs import BidsRuns
+from ...formats.errors import InputError, InputErrors
+from .bids_runs import BidsRuns, Found
 from .config import InputConfig, RunEntry, RunName, SubjectInput
 from .options import EventsSpec
 from .read import Input, InputParams
 from .simulate import simulated_subjects
 from .spec import Acquisition, RunSpec
-
-Found = tuple[Mapping[str, str], RunSpec]  # A run's entities, and its own files and settings.
 
 
 def discover(config: InputConfig, work: Path | None = None) -> dict[str, SubjectInput | Exception]:
@@ -31,10 +29,8 @@ def discover(config: InputConfig, work: Path | None = None) -> dict[str, Subject
     study = BidsRuns(config, work)
     subjects: dict[str, SubjectInput | Exception] = {}
     for subject in study.subjects:
-        try:
-            subjects[subject] = _subject(config, study.runs(subject))
-        except InputError as error:
-            subjects[subject] = error
+        found, errors = study.runs(subject)
+        subjects[subject] = _subject(config, found, errors) if found else InputErrors(errors)
     return subjects
 
 
@@ -48,10 +44,11 @@ def _listed(entries: Sequence[RunEntry], task: str | None) -> list[Found]:
     ]
 
 
-def _subject(config: InputConfig, runs: Sequence[Found]) -> SubjectInput:
+def _subject(config: InputConfig, runs: Sequence[Found], errors: Sequence[InputError] = ()) -> SubjectInput:
     specs = tuple(_with_shared(config, spec).completed() for _, spec in runs)
     names = tuple(RunName(entities, spec.sources()) for (entities, _), spec in zip(runs, specs, strict=True))
-    return SubjectInput(Input, InputParams(runs=specs), names, any(spec.events for spec in specs))
+    problems = tuple((str(error.path), error.cause) for error in errors)
+    return SubjectInput(Input, InputParams(runs=specs, problems=problems), names, any(spec.events for spec in specs))
 
 
 def _with_shared(config: InputConfig, spec: RunSpec) -> RunSpec:

@@ -26,6 +26,9 @@ INPUT_THINGS = ("series", "timing", "events", "mask", "confounds", *COMPANIONS)
 
 class InputParams(Params):
     runs: tuple[RunSpec, ...] = Field(min_length=1, description="The subject's runs.")
+    problems: tuple[tuple[str, str], ...] = Field(
+        (), description="The file and cause for each further run that could not be put together. Any stops the step."
+    )
 
     @field_validator("runs")
     @classmethod
@@ -44,12 +47,12 @@ class Input(Step[InputParams]):
     def preview(cls, params: InputParams, inspection: Inspection) -> Preview:
         subject = OpenSubject(params.runs, inspection.warnings.append)
         inspection.notes += map(str, subject.runs)
-        subject.require_sound()
+        subject.require_sound(params.problems)
         return _preview(subject.runs)
 
     def execute(self, params: InputParams, job: Job) -> None:
         subject = OpenSubject(params.runs, job.warn)
-        subject.require_sound()
+        subject.require_sound(params.problems)
         found, images = _preview(subject.runs), [run.image for run in subject.runs if run.image]
         stems = [job.folder / f"series{index}" for index in range(len(images))]
         job.provide("series", thread_map(lambda run: _copy(*run), zip(images, found.timing, stems, strict=True)))

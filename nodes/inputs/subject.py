@@ -67,9 +67,10 @@ class OpenSubject:
         if any(spec.events for spec in specs):
             self._read_events()
 
-    def require_sound(self) -> None:
-        if self.errors:
-            raise self.errors[0] if len(self.errors) == 1 else InputErrors(self.errors)
+    def require_sound(self, earlier: Sequence[tuple[str, str]] = ()) -> None:
+        """Raise all problems at once: those found `earlier`, each a file and a cause, and its own."""
+        if errors := [InputError(*problem) for problem in earlier] + self.errors:
+            raise errors[0] if len(errors) == 1 else InputErrors(errors)
 
     @contextmanager
     def _noting(self) -> Iterator[None]:

@@ -1,0 +1,28 @@
+"""`hemofit check`."""
+
+import typer
+
+from .common import ConfigFile, Overrides, Subjects, refusing
+
+
+def check(config: ConfigFile, subject: Subjects = None, overrides: Overrides = None) -> None:
+    """List every problem of the config, the files and the designs. Fits nothing."""
+    from ...formats.errors import counted
+    from ..checkup import check_study
+    from ..config import read_config
+    from ..study import Study
+
+    checkups = []
+    with refusing():
+        for found in check_study(Study(read_config(config, overrides or ())), subject or ()):
+            name = f"sub-{found.subject}" if found.subject else "study"
+            typer.echo("\n  ".join([name, *found.notes]))
+            for level, texts in (("warning", found.warnings), ("error", found.errors)):
+                for text in texts:
+                    typer.echo(f"{level}: {name}, {text}", err=True)
+            checkups.append(found)
+    n_subjects, n_errors = sum(bool(found.subject) for found in checkups), sum(len(found.errors) for found in checkups)
+    n_warnings = sum(len(found.warnings) for found in checkups)
+    typer.echo(f"{counted(n_subjects, 'subject')}: {counted(n_errors, 'error')}, {counted(n_warnings, 'warning')}")
+    failures = [failure for found in checkups for failure in found.failures]
+    raise typer.Exit(0 if not failures else 2 if all(failure.users for failure in failures) else 1)
