@@ -11,6 +11,8 @@ from ..events import Events, conditions_of
 from ..timing import Timing, run_rows, slice_clocks
 from .scans import Run
 
+MAX_COLUMNS = 5000
+
 
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -32,11 +34,15 @@ class Basis:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """`x` is (clocks, volumes of all runs, conditions x functions); a condition's columns are adjacent."""
+    """`x` is (clocks, volumes of all runs, conditions x functions); a condition's columns are adjacent.
+
+    A design too wide to leave residuals names a smaller `pilot`, from whose residuals the noise is estimated.
+    """
 
     x: Array
     conditions: tuple[str, ...]
     basis: Basis
+    pilot: "Design | None" = None
 
     @property
     def n_columns(self) -> int:
@@ -57,6 +63,11 @@ def convolve(basis: Basis, timings: Sequence[Timing], events: Sequence[Events]) 
     conditions = conditions_of(events)
     if not conditions:
         raise AnalysisError("there are no events to fit")
+    if (n_columns := len(conditions) * len(basis.names)) > MAX_COLUMNS:
+        raise AnalysisError(
+            f"the design would have {n_columns:,} columns ({len(conditions):,} conditions x {len(basis.names):,}), and "
+            f"the limit is {MAX_COLUMNS:,}; merge conditions, shorten window or lengthen step"
+        )
     offsets, _ = slice_clocks(timings)
     rows = run_rows(timings)
     x = np.zeros((len(offsets), rows[-1].stop, len(conditions), len(basis.names)))

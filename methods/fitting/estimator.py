@@ -43,6 +43,18 @@ class Solution:
         return self.times(self.design.x[:, rows])
 
 
+def reporting_unit(scans: Scans, solution: Solution) -> Array:
+    """Per voxel, the factor from the units of the scans to those reported.
+
+    Kay's percent change is relative to the constant term, which is the mean less the mean stimulus effect.
+    A constant under half or over twice the mean is an artefact of a poorly determined fit; the mean stands in.
+    """
+    if scans.scale != "percent":
+        return np.ones(scans.n_voxels, np.float32)
+    baseline = 100 - solution.times(solution.design.x[:, scans.kept].mean(1, keepdims=True))[0]
+    return 100 / np.where((baseline > 50) & (baseline < 200), baseline, 100)
+
+
 @runtime_checkable
 class Predictor(Protocol):
     """What cross-validation needs."""
@@ -99,15 +111,7 @@ class Fit:
 
     @cached_property
     def unit(self) -> Array:
-        """Per voxel, the factor from the units of the scans to those reported.
-
-        Kay's percent change is relative to the constant term, which is the mean less the mean stimulus effect.
-        A constant under half or over twice the mean is an artefact of a poorly determined fit; the mean stands in.
-        """
-        if self.scans.scale != "percent":
-            return np.ones(self.scans.n_voxels, np.float32)
-        baseline = 100 - self.solution.times(self.design.x[:, self.scans.kept].mean(1, keepdims=True))[0]
-        return 100 / np.where((baseline > 50) & (baseline < 200), baseline, 100)
+        return reporting_unit(self.scans, self.solution)
 
     @property
     def coefficients(self) -> Array:

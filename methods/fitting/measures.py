@@ -57,10 +57,10 @@ def amplitudes(fit: Fit, coefficients: Array) -> Array:
 
 def replicates(fit: Fit, subsets: Sequence[Array]) -> Iterator[Array]:
     """The (columns, voxels) coefficients refitted without each subset of volumes, in the reported units."""
-    whole = fit.weighted.statistics.gram[0]
+    sizes = np.diag(fit.weighted.statistics.gram[0])
     for rows in subsets:
         statistics = fit.weighted.without(rows)
-        if len(dependent_columns(statistics.gram[0], np.diag(whole))) > len(dependent_columns(whole, np.diag(whole))):
+        if fit.design.pilot is None and dependent_columns(statistics.gram[0], sizes):
             raise AnalysisError("the design is singular once a jackknife subset is left out")
         yield fit.model.solve(statistics, fit.design) * fit.unit
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
+import scipy
 
 from ..arrays import Array
 from ..drift import Drift
@@ -157,6 +158,18 @@ class Scans:
         if self.lattice is None or len(axes) > 1:
             raise AnalysisError("slice times can be modelled only in volumes that share one slice axis")
         return of_slice[self.lattice.indices[:, axes.pop()]]
+
+    @cached_property
+    def cosines(self) -> Array:
+        """(voxels, volumes): each run in the orthonormal cosine basis, where stationary noise is nearly independent."""
+        cosines = np.empty(self.y.shape[::-1], np.float32)
+
+        def transform(voxels: slice) -> None:
+            for run, rows in self.parts:
+                cosines[voxels, rows] = scipy.fft.dct(run.residual(self.y[rows, voxels]), axis=0, norm="ortho").T
+
+        thread_map(transform, chunks(self.n_voxels, 256))
+        return cosines
 
     def censoring(self, rows: Array) -> "Scans":
         """The scans with `rows` censored as well. Nothing of their values remains."""

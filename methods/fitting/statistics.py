@@ -57,7 +57,8 @@ class Statistics:
     @cached_property
     def inverse(self) -> Array:
         """(X'X)^-1 per group."""
-        return np.stack(thread_map(pseudo_inverse, self.gram))
+        wide = self.gram.shape[1] > 32
+        return np.stack(thread_map(pseudo_inverse, self.gram) if wide else list(map(pseudo_inverse, self.gram)))
 
     def each(self, function: Callable[[int, Voxels], None], size: int = CHUNK) -> None:
         """Call `function(group, voxels)` on threads, for pieces that cover all voxels."""

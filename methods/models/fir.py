@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import AnalysisError
 from ..events import Events, typical_duration
-from ..fitting.design import Basis
+from ..fitting.design import MAX_COLUMNS, Basis
 from ..timing import Timing, slice_clocks
 from .base import ResponseModel
 
@@ -41,6 +41,8 @@ class Fir(ResponseModel):
         spread = self.spread(events)
         window = max(20.0, 16 + spread) if self.window is None else self.window
         n = int(window / step + _ROUNDING) + 1
+        if n > MAX_COLUMNS:
+            raise AnalysisError(f"window and step give {n:,} lags, and the limit is {MAX_COLUMNS:,}", ("step",))
         phase, locked = _sampling_phase(timings, events, step, self.durations)
         lags = np.round(phase + step * np.arange(n), 6)
         unit = typical_duration(events) or 1.0

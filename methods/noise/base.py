@@ -22,8 +22,11 @@ class Weighted(Protocol):
     def test(self, hypotheses: Sequence[Hypothesis]) -> list[Test]:
         """Test hypotheses on the unconstrained least-squares coefficients."""
 
-    def whiten(self, residuals: Array) -> Array:
-        """(volumes, voxels) residuals as they look after prewhitening."""
+    def statistics_of(self, design: Design) -> Statistics:
+        """The statistics of another design, which may be singular, under the noise already estimated."""
+
+    def whiten(self, residuals: Array, voxels: Array | None = None) -> Array:
+        """(volumes, voxels) residuals, of all voxels or of those with these indices, after prewhitening."""
 
 
 class NoiseModel(Protocol):

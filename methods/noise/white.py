@@ -12,11 +12,13 @@ from ..fitting.inference import Hypothesis, Test
 from ..fitting.scans import Scans
 from ..fitting.statistics import Statistics, Voxels, columns, voxel_blocks
 from ..parallel import thread_map
+from .sandwich import Exposure, Results
+from .spectra import Uncertainty
 
 
 @dataclass(frozen=True)
 class White:
-    """Independent noise."""
+    """Independent noise, with a variance per voxel and run."""
 
     def weigh(self, scans: Scans, design: Design) -> "Unweighted":
         return Unweighted(scans, design)
@@ -90,11 +92,40 @@ class Unweighted:
     def test(self, hypotheses: Sequence[Hypothesis]) -> list[Test]:
         statistics = self.statistics
         coefficients = statistics.least_squares()
+        if len(self.x) > 1:
+            return self._test_runs(hypotheses, coefficients)
         dof = statistics.dof - len(coefficients)
         variance = np.maximum(statistics.error(coefficients), 1e-12 * statistics.yty + 1e-300) / dof
         return [_test(statistics, coefficients, variance, dof, hypothesis) for hypothesis in hypotheses]
 
-    def whiten(self, residuals: Array) -> Array:
+    def _test_runs(self, hypotheses: Sequence[Hypothesis], coefficients: Array) -> list[Test]:
+        """Runs count equally in the estimates, but each brings its own variance to their errors."""
+        statistics, parts = self.statistics, self.scans.parts
+        absorbed = np.array([np.einsum("gpq,gpq->g", x.mT @ x, statistics.inverse).mean() for x in self.x])
+        dof = np.array([residual_volumes([run]) for run in self.scans.runs]) - absorbed
+        errors, members = Uncertainty.of_levels(dof, 1), [np.ones((1, run.timing.n_volumes)) for run, _ in parts]
+        xs = np.concatenate(self.x, axis=1)
+        exposures = [
+            [Exposure.of(hypothesis, x, inverse, members) for hypothesis in hypotheses]
+            for x, inverse in zip(xs, statistics.inverse, strict=True)
+        ]
+        results = [Results(hypothesis, self.scans.n_voxels, dof.sum()) for hypothesis in hypotheses]
+        design = xs.astype(np.float32)
+
+        def test(clock: int, voxels: Voxels) -> None:
+            y, fitted = columns(self.scans.y, voxels), design[clock] @ columns(coefficients, voxels)
+            rss = np.array([((run.residual(y[rows]) - fitted[rows]) ** 2).sum(0) for run, rows in parts])
+            variance = np.maximum(rss, 1e-12 * rss.max(0) + 1e-30) / np.maximum(dof, 1e-3)[:, None]
+            for result, exposure in zip(results, exposures[clock], strict=True):
+                result.fill(voxels, exposure, columns(statistics.xty, voxels), variance[:, None], errors)
+
+        statistics.each(test, 512)
+        return [result.test for result in results]
+
+    def statistics_of(self, design: Design) -> Statistics:
+        return Unweighted(self.scans, design).statistics
+
+    def whiten(self, residuals: Array, voxels: Array | None = None) -> Array:
         return residuals
 
 

@@ -15,11 +15,12 @@ from ...methods.fitting.measures import Errors, jackknife, quality
 from ...methods.models.base import ResponseModel
 from ...methods.timing import Timing
 from ...methods.validation.folds import Scheme, make_folds
+from ..preprocessing.task_motion import warn_of_task_motion
 from .fit_outputs import describe_drift, publish_design, publish_tests, unit_of
 from .fit_views import show_fit
 from .job import Job, Voxels
 from .model import Analysis, Contrasts, ModelParams, ModelStep
-from .noise import Noise, describe_noise, noise_model
+from .noise import Noise, describe_noise, noise_model, report_spikes
 from .params import Names
 from .preview import Inspection
 from .scans import Loaded, nuisance_runs
@@ -27,7 +28,8 @@ from .things import shared_space
 
 
 class FitParams(ModelParams):
-    noise: Noise = Field("auto", description="The noise model. `auto` varies by voxel and run.")
+    noise: Noise = Field("auto", description="The noise model: `auto`, which varies by voxel and run; `white`; `ar1` to `ar3`; or a map such as "
+        "`{model: ar, order: 6}`, `{model: auto, spikes: false}` or `{model: worsley, ...}`.")
     contrasts: Contrasts | None = Field(
         None,
         description="Named contrasts. An expression or a name-to-weight map is a t test, a list of them an F test. "
@@ -92,6 +94,8 @@ class FitStep(ModelStep[F]):
         for sentence in (self.summary(params, fit), describe_drift(job.inputs.drift, loaded.scans.timings)):
             job.describe(sentence)
         job.describe(describe_noise(params.noise))
+        report_spikes(job, fit)
+        warn_of_task_motion(job, events)
         show_fit(job, fit, voxels, contrasts, tests, maps, measures, errors, unit)
         summed = [name for name, weight in zip(fit.design.basis.names, fit.design.basis.effect, strict=True) if weight]
         return Analysis(estimates | {"r2": measures.r2}, {"amplitude_scale": [unit, *summed]})

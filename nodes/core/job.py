@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...formats.sidecars import write_json
+from ...formats.sidecars import split_extension, write_json
 from ...formats.spaces import Grid, Space
 from ...formats.tables import write_records
 from ...methods.arrays import Array
@@ -56,20 +56,27 @@ class Job:
 
     def provide(self, thing: str, paths: Iterable[Path]) -> None:
         """Hand a thing on. A file from upstream is linked in, so that this folder stands alone."""
-        names = []
-        for index, path in enumerate(paths):
-            names.append(path.name if path.parent == self.folder else f"{thing}{index}_{path.name}")
-            if path.parent != self.folder:
-                (self.folder / names[-1]).unlink(missing_ok=True)
-                try:
-                    os.link(path, self.folder / names[-1])
-                except OSError:
-                    shutil.copyfile(path, self.folder / names[-1])
-        self.record.things[thing] = names
+        self.record.things[thing] = [self._own(path, f"{thing}{index}").name for index, path in enumerate(paths)]
+
+    def _own(self, path: Path, stem: str) -> Path:
+        if path.parent == self.folder:
+            return path
+        link = self.folder / (stem + split_extension(path)[1])
+        link.unlink(missing_ok=True)
+        try:
+            os.link(path, link)
+        except OSError:
+            shutil.copyfile(path, link)
+        return link
 
     def write_series(self, run: int, space: Space, frames: Iterable[Array], timing: Timing) -> Path:
         """Write one run of a new series, a frame at a time. `save: true` publishes it."""
         path = space.write(self.folder / f"series{run}", frames, timing.n_volumes, step=timing.tr)
+        return self.keep_series(run, path, timing)
+
+    def keep_series(self, run: int, path: Path, timing: Timing) -> Path:
+        """As `write_series`, for a run that this step leaves as it is."""
+        path = self._own(path, f"series{run}")
         sidecar: dict[str, Any] = {"RepetitionTime": timing.tr, "StartTime": timing.start}
         sidecar["SliceTimingCorrected"] = timing.slices == "corrected"
         if timing.slice_times and timing.slices != "corrected":

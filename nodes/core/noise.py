@@ -1,16 +1,75 @@
-"""The `noise` parameter of linear fits."""
+"""The `noise` parameter of linear fits: a name, or a map with `model` and its settings."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal
 
+from pydantic import Discriminator, Field, Tag
+
+from ...methods.errors import listed
+from ...methods.fitting.estimator import Fit
+from ...methods.noise.auto import Auto
+from ...methods.noise.autoregressive import Autoregressive
 from ...methods.noise.base import NoiseModel
+from ...methods.noise.coloured import Prewhitened
+from ...methods.noise.problem import within
 from ...methods.noise.white import White
+from .job import Job
+from .params import Params
 
-Noise = Literal["auto", "white"]
+NoiseName = Literal["auto", "white", "ar1", "ar2", "ar3"]
+
+
+class AutoParams(Params):
+    model: Literal["auto"] = Field(description="A smooth spectrum per voxel and run.")
+    spikes: bool = Field(True, description="Find and leave out volumes in which most voxels jump at once.")
+
+
+class ArParams(Params):
+    model: Literal["ar"] = Field(description="An autoregressive process per voxel and run.")
+    order: int = Field(1, ge=1, le=30, description="Its order.")
+
+
+def _form(value: Any) -> Any:
+    return value.get("model") if isinstance(value, dict) else getattr(value, "model", "name")
+
+
+Noise = Annotated[
+    Annotated[NoiseName, Tag("name")] | Annotated[AutoParams, Tag("auto")] | Annotated[ArParams, Tag("ar")],
+    Discriminator(
+        _form, custom_error_type="noise", custom_error_message="Input should have a model of auto, ar or worsley"
+    ),
+]
 
 
 def noise_model(noise: Noise) -> NoiseModel:
-    return White()
+    if isinstance(noise, AutoParams):
+        return Auto(noise.spikes)
+    if isinstance(noise, ArParams):
+        return Autoregressive(noise.order)
+    return Auto() if noise == "auto" else White() if noise == "white" else Autoregressive(int(noise[2:]))
 
 
 def describe_noise(noise: Noise) -> str:
+    model = noise_model(noise)
+    if isinstance(model, Autoregressive):
+        return (
+            f"Series were prewhitened with an AR({model.order}) model per voxel and run, corrected for the bias of "
+            "the design (Worsley et al. 2002)."
+        )
+    if isinstance(model, Auto):
+        return (
+            "Series were prewhitened with a smooth noise spectrum per voxel and run, estimated by restricted maximum "
+            "likelihood under an empirical Bayes prior; degrees of freedom allow for its uncertainty "
+            "(Satterthwaite 1946)."
+        )
     return "Noise was taken to be white."
+
+
+def report_spikes(job: Job, fit: Fit) -> None:
+    """Say which volumes the noise model left out, counted from the first stored volume."""
+    if not (isinstance(fit.weighted, Prewhitened) and fit.weighted.spectra.spikes):
+        return
+    spikes = fit.weighted.problem.spikes
+    runs = {run.timing.name: within(spikes, rows) + run.timing.dropped for run, rows in fit.scans.parts}
+    where = "; ".join(f"{name}: {listed(volumes, 20)}" for name, volumes in runs.items() if volumes.size)
+    job.warn(f"Most voxels jump at once in {len(spikes)} of the volumes, which the fit left out ({where}).")
+    job.describe(f"Volumes with brain-wide spikes ({len(spikes)}) were left out.")

@@ -1,0 +1,60 @@
+"""The default noise model: a smooth spectrum per voxel and run, which knows its own uncertainty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..fitting.statistics import Voxels, voxel_blocks
+from ..parallel import thread_map
+from .coloured import SpectralNoise, sample
+from .pilot import Pilot
+from .posterior import Posterior, Prior
+from .problem import Problem
+from .spectra import Spectra
+from .spikes import find_spikes
+
+_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class Auto(SpectralNoise):
+    """Learn from a sample what spectra are like in these runs, then estimate each voxel's given that.
+
+    With `spikes`, volumes in which most voxels jump at once are found and left out.
+    """
+
+    spikes: bool = True
+
+    def spectra(self, problem: Problem) -> Spectra:
+        scans, voxels = problem.scans, sample(problem.scans.n_voxels)
+        cosines, clocks = problem.cosines(voxels), scans.clock[voxels]
+        prior = Prior.initial(problem.bands.centres_hz, len(problem.parts), scans.n_voxels)
+        pilots = _pilots(problem, prior)
+        for step in range(_ROUNDS):
+            # Spikes are sought once the noise is roughly white, or every slow swing would pass for one.
+            if step == 1 and self.spikes and (spikes := _spikes(problem, pilots, cosines, clocks)):
+                problem = Problem(scans, problem.design, spikes)
+                pilots = _pilots(problem, prior)
+            power = np.concatenate([pilots[clock].power(cosines[part]) for clock, part in voxel_blocks(clocks)], axis=2)
+            prior = Posterior(prior, np.mean([pilot.leakage for pilot in pilots], axis=0)).learn(power)
+            pilots = _pilots(problem, prior)
+        posteriors = [Posterior(prior, pilot.leakage) for pilot in pilots]
+        log_power = np.empty((*prior.mean.shape, scans.n_voxels), np.float32)
+
+        def estimate(block: tuple[int, Voxels]) -> None:
+            clock, part = block
+            departure = posteriors[clock].mode(pilots[clock].power(problem.cosines(part)))
+            log_power[:, :, part] = departure + prior.mean[:, :, None].astype(np.float32)
+
+        thread_map(estimate, problem.blocks(scans.clock))
+        return Spectra(log_power, posteriors[len(posteriors) // 2].uncertainty, tuple(problem.spikes.tolist()))
+
+
+def _pilots(problem: Problem, prior: Prior) -> list[Pilot]:
+    return thread_map(lambda clock: Pilot(problem, clock, prior.mean), range(problem.n_clocks))
+
+
+def _spikes(problem: Problem, pilots: list[Pilot], cosines: Array, clocks: Array) -> list[int]:
+    residuals = np.concatenate([pilots[clock].residuals(cosines[part]) for clock, part in voxel_blocks(clocks)])
+    return find_spikes(problem, pilots[len(pilots) // 2], residuals)

@@ -1,0 +1,50 @@
+"""A first fit under one spectrum, whose residuals show how each voxel departs from that spectrum."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from .problem import Problem, span
+
+
+class Pilot:
+    """The fit of one clock's design under a (runs, bands) spectrum."""
+
+    def __init__(self, problem: Problem, clock: int, log_power: Array) -> None:
+        self.members, self.whitened = problem.bands.members, problem.whitened(clock, log_power)
+        basis = span(self.whitened.x)
+        # Per run, all that the fit absorbs, the nuisance terms last.
+        self.absorbed = [np.hstack([basis[rows], own]) for rows, own in zip(problem.rows, self.whitened.bases, strict=True)]
+        self._basis, self._members = basis.astype(np.float32), [run.astype(np.float32) for run in self.members]
+
+    def residuals(self, cosines: Array) -> Array:
+        """The whitened residuals of (voxels, cosines) data."""
+        residuals = self.whitened.adjust(cosines)
+        residuals -= (residuals @ self._basis) @ self._basis.T
+        return residuals
+
+    def power(self, cosines: Array) -> Array:
+        """(runs, bands, voxels): the residual sums of squares."""
+        squares = self.residuals(cosines)
+        np.square(squares, out=squares)
+        return np.array([run @ squares[:, rows].T for rows, run in zip(self.whitened.rows, self._members, strict=True)])
+
+    @cached_property
+    def leakage(self) -> Array:
+        """(runs, bands, bands). Where a spectrum is `ratio` times the pilot's, `leakage @ ratio` is its expected power.
+
+        These are the sums of squares of the blocks of R = I - QQ', and twice ReML's information: they allow for all
+        that the design absorbs. What leaks in from other runs, through shared coefficients, counts as the band's own.
+        """
+        return np.array([_leakage(basis, members) for basis, members in zip(self.absorbed, self.members, strict=True)])
+
+
+def _leakage(basis: Array, members: Array) -> Array:
+    edges = np.concatenate([[0], np.cumsum(members.sum(1))]).astype(int)
+    bands = [basis[start:stop] for start, stop in zip(edges[:-1], edges[1:], strict=True)]
+    grams = np.array([(band.T @ band).ravel() for band in bands])
+    leakage = grams @ grams.T
+    np.fill_diagonal(leakage, 0)
+    free = members @ (1 - np.einsum("fk,fk->f", basis, basis))
+    return leakage + np.diag(np.maximum(free - leakage.sum(1), 0))

@@ -1,0 +1,98 @@
+"""A least-squares problem in the cosine basis, where whitening is a gain per cosine."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import AnalysisError
+from ..fitting.design import Design, residual_volumes
+from ..fitting.scans import Run, Scans
+from ..fitting.statistics import Voxels, voxel_blocks
+from ..timing import run_rows
+from .bands import Bands, impulses, to_cosines
+
+
+class Problem:
+    """The runs that have any volume to spare, with their design and nuisance terms.
+
+    A censored volume or a spike is a nuisance term of its own, which is the same as deleting it, so whitening
+    respects gaps. A high-pass filter acts on the design too: no noise can be measured where it removed all.
+    `parts` has each run with its rows in the scans, and `rows` its rows here.
+    """
+
+    def __init__(self, scans: Scans, design: Design, spikes: Sequence[int] = ()) -> None:
+        self.scans, self.design, self.spikes = scans, design, np.array(spikes, int)
+        self.parts = [(run, rows) for run, rows in scans.parts if residual_volumes([run]) > 0]
+        if not self.parts:
+            raise AnalysisError("drift, confounds and censoring leave no volume to fit")
+        timings = [run.timing for run, _ in self.parts]
+        self.bands, self.rows = Bands.of(timings), run_rows(timings)
+        x = [run.residual(design.x[:, rows]) for run, rows in self.parts]
+        # A column that has lost all its volumes must be zero, and not rounding error or a far tail.
+        alive = sum(np.einsum("gtp,gtp->p", part, part) for part in x) > 1e-9 * np.einsum("gtp,gtp->p", *[design.x] * 2)
+        self.x = [to_cosines(part * alive) for part in x]
+        self.nuisance = [self._nuisance(run, rows) for run, rows in self.parts]
+        self.dof = sum(len(columns) - columns.shape[1] for columns in self.nuisance)
+
+    def _nuisance(self, run: Run, rows: slice) -> Array:
+        gaps = np.union1d(run.timing.censored, within(self.spikes, rows))
+        return np.hstack([to_cosines(run.data_basis), impulses(run.timing.n_volumes, gaps)])
+
+    @property
+    def n_clocks(self) -> int:
+        return len(self.design.x)
+
+    def blocks(self, group: Array) -> list[tuple[int, Voxels]]:
+        """Pieces of work small enough for their series to stay in the processor's cache."""
+        return voxel_blocks(group, int(np.clip(2**18 // self.rows[-1].stop, 256, 2048)))
+
+    def cosines(self, voxels: Voxels) -> Array:
+        """The (voxels, cosines) data."""
+        cosines = self.scans.cosines[voxels]
+        return cosines if len(self.parts) == len(self.scans.runs) else np.hstack([cosines[:, r] for _, r in self.parts])
+
+    def whitened(self, clock: int, log_power: Array) -> "Whitened":
+        """The problem for noise of this (runs, bands) spectrum."""
+        gains = [np.exp(-run[band] / 2) for run, band in zip(log_power, self.bands.of_cosine, strict=True)]
+        bases = [span(gain[:, None] * nuisance) for gain, nuisance in zip(gains, self.nuisance, strict=True)]
+        xs = [gain[:, None] * x[clock] for gain, x in zip(gains, self.x, strict=True)]
+        x = np.concatenate([x - basis @ (basis.T @ x) for x, basis in zip(xs, bases, strict=True)])
+        return Whitened(np.concatenate(gains), bases, x, self.rows)
+
+
+def within(rows: Array, part: slice) -> Array:
+    """Those of `rows` that fall in a run, counted from its start."""
+    return rows[(rows >= part.start) & (rows < part.stop)] - part.start
+
+
+def span(columns: Array, sizes: Array | None = None) -> Array:
+    """An orthonormal basis of the columns. What is negligible beside `sizes`, their sums of squares, drops out."""
+    gram = columns.T @ columns
+    scale = 1 / np.sqrt((np.diag(gram) if sizes is None else sizes) + 1e-300)
+    values, vectors = np.linalg.eigh(gram * scale[:, None] * scale)
+    return columns @ (scale[:, None] * vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10]))
+
+
+@dataclass(frozen=True, eq=False)
+class Whitened:
+    """The `gain` of each cosine, per run a basis of the whitened nuisance terms, and X with those projected out."""
+
+    gain: Array
+    bases: Sequence[Array]
+    x: Array
+    rows: Sequence[slice]
+
+    @cached_property
+    def _single(self) -> tuple[Array, list[Array]]:
+        return self.gain.astype(np.float32), [basis.astype(np.float32) for basis in self.bases]
+
+    def adjust(self, cosines: Array) -> Array:
+        """(voxels, cosines) data, whitened and without the nuisance terms."""
+        gain, bases = self._single
+        y = cosines * gain
+        for basis, rows in zip(bases, self.rows, strict=True):
+            y[:, rows] -= (y[:, rows] @ basis) @ basis.T
+        return y

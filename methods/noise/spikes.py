@@ -1,0 +1,67 @@
+"""Volumes in which most voxels jump at once.
+
+No stationary noise model covers them, and a regressor that happens to lean on one lights up the whole brain.
+"""
+
+import numpy as np
+import scipy
+
+from ..arrays import Array
+from .bands import from_cosines, impulses
+from .pilot import Pilot
+from .problem import Problem
+
+_LEAST_RATIO = 4.0  # A spike has at least this many times a typical volume's variance,
+_CHANCE = 0.01  # and so much that a run of Gaussian noise would hold one this rarely.
+_MOST = 0.1  # The largest share of a run that can be taken for spikes.
+_LEAST_FREEDOM = 0.05  # A volume that the design fits more closely than this cannot be judged, and must stay.
+
+
+def find_spikes(problem: Problem, pilot: Pilot, residuals: Array) -> list[int]:
+    """The rows of the spikes, from the pilot's (voxels, cosines) residuals, so that no response passes for one."""
+    found = []
+    for (_, part), rows, basis in zip(problem.parts, problem.rows, pilot.absorbed, strict=True):
+        found += [part.start + volume for volume in _in_run(residuals[:, rows].T, pilot.whitened.gain[rows], basis)]
+    return found
+
+
+def _in_run(residuals: Array, gain: Array, basis: Array) -> list[int]:
+    """Delete the volume of largest studentised residual, update the others' for that, and go on."""
+    n = len(gain)
+    weighted, absorbed = from_cosines(gain[:, None].astype(np.float32) * residuals), from_cosines(gain[:, None] * basis)
+    weight = _diagonal(gain**2)
+    freedom = weight - np.einsum("tk,tk->t", absorbed, absorbed)
+    judged = freedom > _LEAST_FREEDOM * weight
+    if judged.sum() < 20:
+        return []
+    weighted /= np.abs(weighted).mean(0) + 1e-30
+    size = _sizes(weighted, freedom, judged)
+    limit, found = _limit(size[judged]), []
+    most = _MOST * min(judged.sum(), (freedom / weight).sum())
+    while len(found) < most and size.max() > limit:
+        found.append(volume := int(size.argmax()))
+        column = from_cosines(gain[:, None] ** 2 * impulses(n, np.array([volume])))[:, 0] - absorbed @ absorbed[volume]
+        weighted -= np.outer((column / column[volume]).astype(np.float32), weighted[volume])
+        absorbed = np.column_stack([absorbed, column / np.sqrt(column[volume])])
+        freedom = freedom - absorbed[:, -1] ** 2
+        size = _sizes(weighted, freedom, freedom > _LEAST_FREEDOM * weight)
+    return sorted(found)
+
+
+def _sizes(weighted: Array, freedom: Array, judged: Array) -> Array:
+    return np.einsum("tv,tv->t", weighted, weighted) / np.where(judged, freedom, np.inf)
+
+
+def _limit(sizes: Array) -> float:
+    """Sizes are taken as chi-square, with as many degrees of freedom as their quartiles show: few for one region."""
+    low, median, high = np.cbrt(np.percentile(sizes, [25, 50, 75]))
+    spread = max((high - low) / 1.349, 1e-3 * median)  # A chi-square's cube root is nearly normal.
+    return float(max(_LEAST_RATIO * median**3, (median - scipy.special.ndtri(_CHANCE / len(sizes)) * spread) ** 3))
+
+
+def _diagonal(values: Array) -> Array:
+    """The diagonal, in time, of a matrix that is diagonal in the cosine basis."""
+    n = len(values)
+    doubled = np.fft.rfft(np.concatenate([[0], values[1:]]), 2 * n).real
+    odd = 2 * np.arange(n) + 1
+    return (values.sum() + doubled[np.minimum(odd, 2 * n - odd)]) / n
