@@ -27,7 +27,7 @@ class Drift:
             return 0
         if self.basis == "polynomial":
             return default_degree(timing.duration) if self.degree is None else self.degree
-        if self.basis == "fourier":
+        if self.basis == "fourier" and self.cutoff_hz is None:
             return (default_degree(timing.duration) + 1) // 2 if self.cycles is None else self.cycles
         cycles = timing.duration * (self.cutoff_hz or DEFAULT_CUTOFF_HZ[self.basis])
         return int((2 * cycles if self.basis == "cosine" else cycles) + 1e-9)

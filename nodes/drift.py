@@ -13,7 +13,7 @@ from .core.params import Params, Positive
 from .core.preview import Inspection, Preview
 from .core.step import Step
 
-_APPLIES = {"degree": ("polynomial",), "cycles": ("fourier",), "cutoff_hz": ("cosine", "highpass")}
+_APPLIES = {"degree": ("polynomial",), "cycles": ("fourier",), "cutoff_hz": ("cosine", "highpass", "fourier")}
 
 
 class DriftParams(Params):
@@ -27,13 +27,18 @@ class DriftParams(Params):
     cycles: int | None = Field(
         None, ge=0, le=500, description="Fourier cycles per run. Default: half the default degree, rounded up."
     )
-    cutoff_hz: Positive | None = Field(None, description="Cutoff of `cosine` (default 1/128) or `highpass` (1/60).")
+    cutoff_hz: Positive | None = Field(
+        None,
+        description="Cutoff of `cosine` (default 1/128) or `highpass` (1/60), or of `fourier` instead of `cycles`.",
+    )
 
     @model_validator(mode="after")
     def _only_what_applies(self) -> Self:
         for name, bases in _APPLIES.items():
             if getattr(self, name) is not None and self.basis not in bases:
                 raise ValueError(f"{name} applies to basis {' or '.join(bases)}, and basis is {self.basis}")
+        if self.cycles is not None and self.cutoff_hz is not None:
+            raise ValueError("give cycles or cutoff_hz, not both")
         return self
 
 

@@ -33,7 +33,9 @@ class SpectralNoise(ABC):
     def weigh(self, scans: Scans, design: Design) -> "Prewhitened":
         problem = Problem(scans, design.pilot or design)
         spectra = self.spectra(problem)
-        return Prewhitened(Problem(scans, design, spectra.spikes) if design.pilot or spectra.spikes else problem, spectra)
+        return Prewhitened(
+            Problem(scans, design, spectra.spikes) if design.pilot or spectra.spikes else problem, spectra
+        )
 
     def folds(self, scans: Scans, design: Design, left_out: Sequence[Array]) -> Iterator[Statistics]:
         for rows in left_out:

@@ -1,6 +1,7 @@
 """A first fit under one spectrum, whose residuals show how each voxel departs from that spectrum."""
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +16,9 @@ class Pilot:
         self.members, self.whitened = problem.bands.members, problem.whitened(clock, log_power)
         basis = span(self.whitened.x)
         # Per run, all that the fit absorbs, the nuisance terms last.
-        self.absorbed = [np.hstack([basis[rows], own]) for rows, own in zip(problem.rows, self.whitened.bases, strict=True)]
+        self.absorbed = [
+            np.hstack([basis[rows], own]) for rows, own in zip(problem.rows, self.whitened.bases, strict=True)
+        ]
         self._basis, self._members = basis.astype(np.float32), [run.astype(np.float32) for run in self.members]
 
     def residuals(self, cosines: Array) -> Array:
@@ -42,7 +45,7 @@ class Pilot:
 
 def _leakage(basis: Array, members: Array) -> Array:
     edges = np.concatenate([[0], np.cumsum(members.sum(1))]).astype(int)
-    bands = [basis[start:stop] for start, stop in zip(edges[:-1], edges[1:], strict=True)]
+    bands = [basis[start:stop] for start, stop in pairwise(edges)]
     grams = np.array([(band.T @ band).ravel() for band in bands])
     leakage = grams @ grams.T
     np.fill_diagonal(leakage, 0)

@@ -36,7 +36,8 @@ def _in_run(residuals: Array, gain: Array, basis: Array) -> list[int]:
         return []
     weighted /= np.abs(weighted).mean(0) + 1e-30
     size = _sizes(weighted, freedom, judged)
-    limit, found = _limit(size[judged]), []
+    limit = _limit(size[judged])
+    found: list[int] = []
     most = _MOST * min(judged.sum(), (freedom / weight).sum())
     while len(found) < most and size.max() > limit:
         found.append(volume := int(size.argmax()))

@@ -28,8 +28,11 @@ from .things import shared_space
 
 
 class FitParams(ModelParams):
-    noise: Noise = Field("auto", description="The noise model: `auto`, which varies by voxel and run; `white`; `ar1` to `ar3`; or a map such as "
-        "`{model: ar, order: 6}`, `{model: auto, spikes: false}` or `{model: worsley, ...}`.")
+    noise: Noise = Field(
+        "auto",
+        description="The noise model: `auto`, which varies by voxel and run; `white`; `ar1` to `ar3`; or a map such as "
+        "`{model: ar, order: 6}`, `{model: auto, spikes: false}` or `{model: worsley, ...}`.",
+    )
     contrasts: Contrasts | None = Field(
         None,
         description="Named contrasts. An expression or a name-to-weight map is a t test, a list of them an F test. "
