@@ -17,7 +17,7 @@ from ..methods.thresholds.clusters import ClusterSize
 from ..methods.thresholds.random_field import RandomField
 from ..methods.thresholds.randomization import require_blocks
 from .auditing.corrections import ThresholdParams, rule_of, write_correction
-from .auditing.nulls import REPLAYED, inspect_nulls, sittings, tester_of
+from .auditing.nulls import REPLAYED, inspect_nulls, sittings, tested_contrasts, tester_of
 from .auditing.survivors import Thresholded, publish_survivors
 from .core.fit_outputs import unit_of
 from .core.job import Job
@@ -67,8 +67,9 @@ class Threshold(Step[ThresholdParams]):
             if before.events and params.data is None:
                 raise AnalysisError(_NO_DATA, ("method",))
             inspect_nulls(_families(params, bool(before.events)), inspection)
-        if params.contrasts and before.events and hasattr(fit := before.other["model"][1], "contrasts"):
-            _chosen(params, list(contrasts_of(fit.contrasts, conditions_of(model_events(fit, before.events)))))
+        if params.contrasts and before.events:
+            _, fit = before.other["model"]
+            _chosen(params, list(tested_contrasts(fit, model_events(fit, before.events))))
         return before
 
     def execute(self, params: ThresholdParams, job: Job) -> None:
@@ -92,7 +93,7 @@ def _apply(params: ThresholdParams, job: Job, model: Model, rule: Rule) -> None:
         raise AnalysisError(
             f"the {model.step.kind} step before it gives no p values. {model.state.get('no_tests', '')}"
         )
-    contrasts = contrasts_of(getattr(model.params, "contrasts", None), conditions_of(events))
+    contrasts = tested_contrasts(model.params, events)
     counts = {}
     for name in _chosen(params, names):
         p, z, effect = (estimates.get(f"{stat}:{name}") for stat in ("p", "z", "effect"))
@@ -104,7 +105,7 @@ def _apply(params: ThresholdParams, job: Job, model: Model, rule: Rule) -> None:
             np.nan_to_num(z),
             effect is not None or f"t:{name}" in estimates,
         )
-        case = Case(tester_of(model), loaded.scans, events, contrast, *maps)
+        case = Case(tester_of(model), loaded.scans, events, contrast, *maps, name=name)
         corrected = rule.corrected(case, job.rng("threshold"))
         publish_survivors(
             job, params, loaded.voxels, Thresholded(name, case, corrected, effect, unit_of(model.params.scale))

@@ -9,6 +9,7 @@ from ..arrays import Array
 from ..fitting.design import adjusted
 from ..models.canonical import Canonical
 from ..thresholds.base import Case, Rule
+from ..zarahn.spatial import xiong_fwhm
 from .planting import plant, planted_voxels
 from .trials import Examiner, Trial
 
@@ -19,7 +20,7 @@ _PLANTED_EVERY = 5
 
 def levels_with(alphas: Sequence[float]) -> Array:
     """The p values at which maps are counted: a logarithmic grid that holds `alphas`."""
-    return np.union1d(np.logspace(-10, 0, 101), alphas)
+    return np.union1d(np.logspace(-10, 0, 101), [MAP_ALPHA, *alphas])
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class Tally:
     `upper` is the fraction in the upper 5% tail, and `mean_z` the map's mean. `found` and `survived` are the
     fractions of planted voxels under each level, before and after correction; NaN where nothing was planted.
     `overlap` is how many of the run's designs in that family say the same as this one: see `overlaps`.
+    `fwhm` is Xiong's in-plane smoothness in pixels, of each family's first map; NaN for the others.
     """
 
     levels: Array
@@ -45,6 +47,7 @@ class Tally:
     found: Array
     survived: Array
     overlap: Array
+    fwhm: Array
 
     def __len__(self) -> int:
         return len(self.run)
@@ -84,7 +87,9 @@ def count(case: Case, least: float, levels: Array, design: int) -> Tally:
     """The tally of one map, with nothing planted."""
     upper, mean = ((case.z > _UPPER_Z).mean(), case.z.mean()) if case.signed else (np.nan, np.nan)
     unknown = np.full(len(levels), np.nan)
-    below = fractions_below(case.p, levels)
+    below, lattice, fwhm = fractions_below(case.p, levels), case.scans.lattice, np.nan
+    if lattice and design == 0 and case.z.std() > 0:
+        fwhm = xiong_fwhm(lattice.volume(case.z), lattice.mask, case.scans.timings[0].slice_axis)
     row = (
         case.runs,
         case.family,

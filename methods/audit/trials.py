@@ -14,7 +14,7 @@ from ..fitting.estimator import Tester
 from ..fitting.scans import Scans
 from ..thresholds.base import Case
 from ..timing import Timing
-from .designs import PRETEND, Family, pretend_events
+from .designs import BOXCAR_SECONDS, PRETEND, Family, blocks, pretend_events
 
 _DRAWS = 10  # Tries at a design that the fit accepts: a periodic one can be singular for a FIR.
 
@@ -45,16 +45,18 @@ class Trial:
 
 
 def draw_trial(
-    family: Family, timings: Sequence[Timing], task: Task, rng: np.random.Generator, beside: Sequence[Events] = ()
+    family: Family, timings: Sequence[Timing], task: Task, rng: np.random.Generator, beside: Sequence[Events] = (), first: bool = False
 ) -> Trial:
     """One design of `family` for these runs. `beside` are real events of the same runs, which stay in the model.
 
     An invented design is tested against baseline, by t and by F as far as the study's contrasts are. The study's
-    own design is tested by its own contrasts, drawn at random.
+    own design is tested by its own contrasts, drawn at random. The `first` boxcar is Zarahn's own: off, then on.
     """
     if family == "shifted":
         return _own_trial(timings, task, rng)
     events, name = [pretend_events(family, timing, rng) for timing in timings], PRETEND
+    if first and family == "boxcar":
+        events = [blocks(timing, BOXCAR_SECONDS, BOXCAR_SECONDS) for timing in timings]
     if beside:
         while name in conditions_of(beside):
             name += "_"
@@ -111,7 +113,7 @@ class Examiner:
 
     def designs(self, rng: Callable[[int], np.random.Generator], n: int) -> Iterator[dict[str, Case]]:
         """The maps of `n` designs, by kind of contrast. `rng` gives each design's own random numbers."""
-        return (self._examined(rng(index)) for index in range(n))
+        return (self._examined(rng(index), index) for index in range(n))
 
     def cases(self, trial: Trial, scans: Scans) -> dict[str, Case]:
         contrasts = {kind: found for kind, found in trial.contrasts.items() if not (self._redundant and kind == "F")}
@@ -125,11 +127,12 @@ class Examiner:
         cases = {kind: Case.of(self.tester, scans, trial.events, contrasts[kind], test) for kind, test in tests.items()}
         return {kind: replace(case, family=self.family, runs=self.runs) for kind, case in cases.items()}
 
-    def _examined(self, rng: np.random.Generator) -> dict[str, Case]:
-        for left in reversed(range(_DRAWS)):
+    def _examined(self, rng: np.random.Generator, index: int) -> dict[str, Case]:
+        for draw in range(_DRAWS):
             try:
-                return self.cases(draw_trial(self.family, self.scans.timings, self.task, rng, self.beside), self.scans)
+                trial = draw_trial(self.family, self.scans.timings, self.task, rng, self.beside, index == draw == 0)
+                return self.cases(trial, self.scans)
             except AnalysisError as error:
-                if isinstance(error, NoTest) or not left:
+                if isinstance(error, NoTest) or draw == _DRAWS - 1:
                     raise
         raise AssertionError

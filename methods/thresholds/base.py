@@ -20,7 +20,7 @@ class Case:
 
     `z` has the effect's sign and a two-sided `p` if the map is `signed`, and is the upper-tail deviate otherwise.
     `dof` are its typical degrees of freedom as an F map, if known. A pretend design has a `family`, and `runs`
-    that identify the null data.
+    that identify the null data. `name` is the one by which the tester knows the contrast.
     """
 
     tester: Tester
@@ -33,6 +33,7 @@ class Case:
     dof: tuple[float, float] | None = None
     family: str = ""
     runs: str = ""
+    name: str = ""
 
     @classmethod
     def of(cls, tester: Tester, scans: Scans, events: Sequence[Events], contrast: Contrast, test: Test) -> "Case":

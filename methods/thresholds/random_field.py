@@ -66,7 +66,7 @@ class RandomField:
 
     def corrected(self, case: Case, rng: np.random.Generator) -> Array:
         if case.dof is None:
-            test = case.tester.test(case.scans, case.events, {"": case.contrast})[""]
+            test = case.tester.test(case.scans, case.events, {case.name: case.contrast})[case.name]
             return self.corrected(Case.of(case.tester, case.scans, case.events, case.contrast, test), rng)
         noise, corrected = self.noise(case), np.minimum(case.p * len(case.p), 1)
         if case.dof[1] > 3:

@@ -1,6 +1,6 @@
 """Null data: which runs they are, whether they suit the designs, and how they are divided."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -10,11 +10,13 @@ from pydantic import Field
 from ...methods.audit.designs import INVENTED, SHORTEST_RUN, Family, require_long_enough
 from ...methods.audit.trials import Examiner, NoTest, Task
 from ...methods.errors import AnalysisError
+from ...methods.events import Events, conditions_of
+from ...methods.fitting.contrasts import Contrast, Definition, contrasts_of
 from ...methods.fitting.estimator import Tester
 from ...methods.fitting.scans import Scans
 from ...methods.timing import Timing
 from ..core.job import Job, Voxels
-from ..core.model import SCANS, Model
+from ..core.model import SCANS, Model, ModelParams
 from ..core.params import Params
 from ..core.preview import Inspection
 from ..core.scans import Loaded
@@ -83,6 +85,25 @@ def tester_of(model: Model) -> Tester:
     return model.estimator
 
 
+def tested_contrasts(params: ModelParams, events: Sequence[Events]) -> dict[str, Contrast]:
+    """The contrasts that a model's step tests. Parameters with defaults of their own offer `contrasts_for`."""
+    if own := getattr(params, "contrasts_for", None):
+        return dict(own(conditions_of(events)))
+    return contrasts_of(getattr(params, "contrasts", None), conditions_of(events))
+
+
+def _definitions(model: Model) -> Mapping[str, Definition] | None:
+    """The model's contrasts by the names of conditions, so that they apply to a part of its design too."""
+    given, names = getattr(model.params, "contrasts", None), conditions_of(model.events)
+    if not model.events or not hasattr(model.params, "contrasts_for"):
+        return given
+    definitions: dict[str, Definition] = {}
+    for name, contrast in tested_contrasts(model.params, model.events).items():
+        rows = [{key: w for key, w in zip(names, row, strict=True) if w} for row in contrast.weights]
+        definitions[name] = rows[0] if contrast.kind == "t" else rows
+    return definitions
+
+
 def is_weak(model: Model) -> bool:
     return bool(model.things.events) and not model.things.nulls
 
@@ -122,7 +143,7 @@ def sittings(job: Job, model: Model, asked: Sequence[Family] | None, stretch: fl
     things, tester = model.things, tester_of(model)
     nulls = [timing for lane in things.nulls for timing in lane.timings]
     families = usable_families(asked, things.timings, nulls, bool(things.events), job.warn)
-    task = Task(model.events, things.timings, getattr(model.params, "contrasts", None), stretch)
+    task = Task(model.events, things.timings, _definitions(model), stretch)
     beside = model.events if is_weak(model) else ()
     sizes = {family: len(things.timings) if beside or family == "shifted" else 1 for family in families}
     for subject, loaded in null_scans(model):

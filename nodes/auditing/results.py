@@ -40,6 +40,11 @@ class Audited:
         return max(len(set(part.run)) for part in self.tally.by("family").values())
 
 
+def first_kind(tally: Tally) -> Tally:
+    """One map a design, as tests of independent maps need: the t map, if there is one."""
+    return next(iter(tally.by("kind").values()))
+
+
 def audit_rows(audited: Audited) -> list[dict[str, Any]]:
     """A row per family and alpha."""
     overall = {"model_verdict": rates.overall_verdict(audited.tally, audited.alphas), "threshold": audited.threshold}
@@ -52,8 +57,7 @@ def audit_rows(audited: Audited) -> list[dict[str, Any]]:
 
 def _rates(tally: Tally, alpha: float) -> dict[str, Any]:
     voxels, maps, found = rates.fp1(tally, alpha), rates.fp2(tally, alpha), rates.sensitivity(tally, alpha)
-    kinds = tally.by("kind")
-    first = next(iter(kinds.values()))  # One map a design, as the tests of independent maps need.
+    kinds, first = tally.by("kind"), first_kind(tally)
     row: dict[str, Any] = {"fp1": voxels.value, "fp2": maps.value}
     row |= {"fp1_low": voxels.low, "fp1_high": voxels.high, "fp2_low": maps.low, "fp2_high": maps.high}
     row |= {"verdict": rates.verdict(tally, alpha), "n_runs": len(set(tally.run)), "n_maps": len(tally)}
@@ -81,7 +85,7 @@ def variance_rows(audits: Sequence[Audited]) -> list[dict[str, Any]]:
     """Per pair of models and family, Zarahn's comparisons of how much FP1 and the mean statistic vary."""
     measures = {"fp1": lambda tally: tally.fp1(MAP_ALPHA), "mean_z": lambda tally: tally.mean_z}
     families = [
-        {family: next(iter(part.by("kind").values())) for family, part in audited.tally.by("family").items()}
+        {family: first_kind(part) for family, part in audited.tally.by("family").items()}
         for audited in audits
     ]
     return [

@@ -1,0 +1,1 @@
+"""The descriptions of noise in Zarahn, Aguirre and D'Esposito (1997)."""

@@ -1,0 +1,73 @@
+"""The `impulse_response` step."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pydantic import Field
+
+from ..methods.errors import AnalysisError, suggest
+from ..methods.events import Events, conditions_of
+from ..methods.zarahn.impulse import as_blocks, block_length, block_response
+from .core.blocks import Panel, Plot, Trace
+from .core.fit_outputs import unit_of
+from .core.job import Job
+from .core.model import NO_EVENTS, ModelParams
+from .core.params import Names, Positive
+from .core.preview import Inspection, Preview
+from .core.scans import load_scans
+from .core.step import Step
+
+_SETTLED_SECONDS = 20
+
+
+class ImpulseResponseParams(ModelParams):
+    conditions: Names | None = Field(None, min_length=1, description="The conditions that are blocks. Default: all.")
+    window: Positive = Field(20, description="The last lag, in seconds. It is cut to the length of the blocks.")
+    min_r: float = Field(0.2, ge=0, lt=1, description="Voxels that correlate with the blocks above this are averaged.")
+    min_cluster: int = Field(2, ge=1, description="The fewest neighbouring voxels that count.")
+
+
+class ImpulseResponse(Step[ImpulseResponseParams]):
+    """Estimate the impulse response from a block design, as the first difference of the mean response."""
+
+    kind = "impulse_response"
+    Params = ImpulseResponseParams
+    needs = ("series",)
+    wants = ("timing", "events", "mask", "drift", "confounds")
+
+    @classmethod
+    def preview(cls, params: ImpulseResponseParams, inspection: Inspection) -> Preview:
+        block_length(_blocks(params, inspection.inputs.events))
+        return inspection.inputs
+
+    def execute(self, params: ImpulseResponseParams, job: Job) -> None:
+        loaded, blocks = load_scans(job.inputs, params.scale, params.confounds), _blocks(params, job.inputs.events)
+        found = block_response(loaded.scans, blocks, params.window, params.min_r, params.min_cluster)
+        if found.settled < _SETTLED_SECONDS:
+            job.warn(
+                f"Blocks begin and end about {found.settled:.0f} s apart, so each step rides on the tail of the one "
+                "before, which distorts the impulse response. fir with durations: true separates them."
+            )
+        (lags, values), n = found.impulse, int(found.voxels.sum())
+        rows = [{"lag": lag, "response": value} for lag, value in zip(lags, values, strict=True)]
+        job.publish_table(rows, "impulse", sidecar={"Voxels": n, "Edges": found.n_edges, "Units": "fraction of the peak"})
+        job.publish_map(loaded.voxels, found.voxels, "averaged", "1 where the signal was averaged")
+        panels = [
+            Panel([Trace("", found.lags, found.step, style="both")], "Lag (s)", unit_of(params.scale), "Step", level=0),
+            Panel([Trace("", lags, values, style="both")], "Lag (s)", "Fraction of the peak", "Impulse", level=0),
+        ]
+        caption = f"The mean of {n:,} voxels over {found.n_edges} onsets and ends of blocks, and its first difference."
+        job.show(Plot(title="Impulse response", section="results", caption=caption, panels=panels, columns=2))
+        job.describe(
+            "The impulse response was estimated as the first difference of the mean block response of voxels with "
+            f"r > {params.min_r:g} (Zarahn et al. 1997)."
+        )
+
+
+def _blocks(params: ImpulseResponseParams, events: Sequence[Events]) -> list[Events]:
+    if not events:
+        raise AnalysisError(NO_EVENTS)
+    names = conditions_of(events)
+    if unknown := [name for name in params.conditions or () if name not in names]:
+        raise AnalysisError(f"there is no condition {unknown[0]!r}; {suggest(unknown[0], names)}", ("conditions",))
+    return [as_blocks(run.take(np.isin(run.condition, params.conditions or names))) for run in events]

@@ -1,0 +1,53 @@
+"""The `noise_spectrum` step."""
+
+from pydantic import Field
+
+from ..methods.errors import AnalysisError
+from ..methods.fitting.scans import Scale
+from ..methods.zarahn.spatial import global_signal, spatial_coherence, without
+from ..methods.zarahn.spectra import LEAST_FREQUENCIES, frequencies, mean_power
+from .auditing.spectra import PooledSpectrum, Spectrum, show_spectra
+from .core.job import Job
+from .core.params import Params
+from .core.preview import Inspection, Preview
+from .core.scans import load_scans
+from .core.step import Step
+
+
+class NoiseSpectrumParams(Params):
+    scale: Scale = Field("none", description="The input's units (`none`), or percent of each voxel's `mean`.")
+
+
+class NoiseSpectrum(Step[NoiseSpectrumParams]):
+    """Measure each run's voxel-averaged spectrum and spatial coherence, and fit 1/f and exponential curves."""
+
+    kind = "noise_spectrum"
+    Params = NoiseSpectrumParams
+    needs = ("series",)
+    wants = ("timing", "mask")
+    provides = ("spectrum",)
+    pooled_by = PooledSpectrum
+
+    @classmethod
+    def preview(cls, params: NoiseSpectrumParams, inspection: Inspection) -> Preview:
+        for timing in inspection.inputs.timing:
+            if timing.n_volumes < (least := 2 * LEAST_FREQUENCIES):
+                raise AnalysisError(f"{timing.name} has {timing.n_volumes} volumes, and a spectrum needs {least}")
+        return inspection.inputs
+
+    def execute(self, params: NoiseSpectrumParams, job: Job) -> None:
+        scans, spectra = load_scans(job.inputs, params.scale, ()).scans, []
+        for index, (run, rows) in enumerate(scans.parts):
+            timing, y = run.timing, scans.y[rows]
+            if timing.censored:
+                job.warn(f"{timing.name}: censored volumes were set to the mean, which flattens its spectrum.")
+            powers = (mean_power(values) / timing.kept.mean() for values in (y, without(y, global_signal(y))))
+            found = Spectrum(timing.name, frequencies(len(y), timing.tr), next(powers), next(powers), spatial_coherence(y))
+            columns = {name: values for name, values in vars(found).items() if name != "name"}
+            table = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+            job.publish_table(table, "spectrum", run=index)
+            spectra.append(found)
+        job.provide("spectrum", [found.save(job.folder / f"spectrum{i}.json") for i, found in enumerate(spectra)])
+        job.publish_table([row for found in spectra for row in found.fit_rows()], "fits")
+        show_spectra(job, spectra)
+        job.describe("Voxel-averaged spectra were fitted with 1/f and exponential curves (Zarahn et al. 1997).")
