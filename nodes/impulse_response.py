@@ -50,7 +50,9 @@ class ImpulseResponse(Step[ImpulseResponseParams]):
             )
         (lags, values), n = found.impulse, int(found.voxels.sum())
         rows = [{"lag": lag, "response": value} for lag, value in zip(lags, values, strict=True)]
-        job.publish_table(rows, "impulse", sidecar={"Voxels": n, "Edges": found.n_edges, "Units": "fraction of the peak"})
+        job.publish_table(
+            rows, "impulse", sidecar={"Voxels": n, "Edges": found.n_edges, "Units": "fraction of the peak"}
+        )
         job.publish_map(loaded.voxels, found.voxels, "averaged", "1 where the signal was averaged")
         panels = [
             Panel([Trace("", found.lags, found.step, style="both")], "Lag (s)", unit_of(params.scale), "Step", level=0),

@@ -42,7 +42,9 @@ class NoiseSpectrum(Step[NoiseSpectrumParams]):
             if timing.censored:
                 job.warn(f"{timing.name}: censored volumes were set to the mean, which flattens its spectrum.")
             powers = (mean_power(values) / timing.kept.mean() for values in (y, without(y, global_signal(y))))
-            found = Spectrum(timing.name, frequencies(len(y), timing.tr), next(powers), next(powers), spatial_coherence(y))
+            found = Spectrum(
+                timing.name, frequencies(len(y), timing.tr), next(powers), next(powers), spatial_coherence(y)
+            )
             columns = {name: values for name, values in vars(found).items() if name != "name"}
             table = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
             job.publish_table(table, "spectrum", run=index)

@@ -9,8 +9,6 @@ import numpy as np
 from ..methods.audit.designs import Family
 from ..methods.audit.trials import Examiner
 from ..methods.errors import AnalysisError, listed, suggest
-from ..methods.events import conditions_of
-from ..methods.fitting.contrasts import contrasts_of
 from ..methods.thresholds.base import Case, Rule
 from ..methods.thresholds.calibrated import Calibrated, extremity
 from ..methods.thresholds.clusters import ClusterSize

@@ -51,7 +51,7 @@ class ZarahnTable(Step[ZarahnTableParams]):
         job.publish_table(rows, "zarahn")
         _tell(job, _RATES, _RATES_KEY, [_shown(row) for row in rows])
         measures = {"mean_z": lambda tally: tally.mean_z, "fp1": lambda tally: tally.upper}
-        pairs = [
+        pairs: list[dict[str, Any]] = [
             {"model": name} | variance_row(tally, maps[name + params.suffix], measures)
             for name, tally in maps.items()
             if name + params.suffix in maps and len(tally) > 1
@@ -59,7 +59,10 @@ class ZarahnTable(Step[ZarahnTableParams]):
         if pairs:
             job.publish_table(pairs, "variances")
             headings = {"mean_z_f": "F of mean z", "mean_z_p": "p", "fp1_f": "F of FP1", "fp1_p": "p "}
-            shown = [{"Analysis": row["model"]} | {text: _number(row[key]) for key, text in headings.items()} for row in pairs]
+            shown = [
+                {"Analysis": row["model"]} | {text: _number(row[key]) for key, text in headings.items()}
+                for row in pairs
+            ]
             _tell(job, _GLOBAL, _GLOBAL_KEY, shown)
 
 

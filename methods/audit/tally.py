@@ -90,20 +90,8 @@ def count(case: Case, least: float, levels: Array, design: int) -> Tally:
     below, lattice, fwhm = fractions_below(case.p, levels), case.scans.lattice, np.nan
     if lattice and design == 0 and case.z.std() > 0:
         fwhm = xiong_fwhm(lattice.volume(case.z), lattice.mask, case.scans.timings[0].slice_axis)
-    row = (
-        case.runs,
-        case.family,
-        design,
-        case.contrast.kind,
-        len(case.p),
-        below,
-        least,
-        upper,
-        mean,
-        unknown,
-        unknown,
-        1.0,
-    )
+    labels = (case.runs, case.family, design, case.contrast.kind, len(case.p))
+    row = (*labels, below, least, upper, mean, unknown, unknown, 1.0, fwhm)
     return Tally(levels, *(np.array([value]) for value in row))
 
 

@@ -45,7 +45,12 @@ class Trial:
 
 
 def draw_trial(
-    family: Family, timings: Sequence[Timing], task: Task, rng: np.random.Generator, beside: Sequence[Events] = (), first: bool = False
+    family: Family,
+    timings: Sequence[Timing],
+    task: Task,
+    rng: np.random.Generator,
+    beside: Sequence[Events] = (),
+    first: bool = False,
 ) -> Trial:
     """One design of `family` for these runs. `beside` are real events of the same runs, which stay in the model.
 

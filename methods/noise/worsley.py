@@ -52,7 +52,9 @@ class Kernel:
         wrapped = np.bincount(np.arange(len(lags)) % timing.n_volumes, np.interp(lags, self.lags, self.values))
         gain = np.abs(np.fft.rfft(wrapped, timing.n_volumes))
         if not gain.max() > 0:
-            raise AnalysisError(f"the smoothing kernel is zero at every multiple of the TR of {timing.name}", ("noise",))
+            raise AnalysisError(
+                f"the smoothing kernel is zero at every multiple of the TR of {timing.name}", ("noise",)
+            )
         return gain / gain.max()
 
 
@@ -133,7 +135,9 @@ class Smoothed:
 
         def reduce(block: tuple[int, Voxels]) -> None:
             clock, voxels = block
-            xty[:, voxels] = sum(x[clock].T @ columns(run.data, voxels) for run, x in zip(runs, self.reading, strict=True))
+            xty[:, voxels] = sum(
+                x[clock].T @ columns(run.data, voxels) for run, x in zip(runs, self.reading, strict=True)
+            )
 
         thread_map(reduce, voxel_blocks(scans.clock))
         dof = sum(np.trace(run.gram) for run in runs) ** 2 / sum(np.vdot(run.gram, run.gram) for run in runs)

@@ -91,5 +91,7 @@ def _following(fit: Fit, min_r: float, min_cluster: int) -> Array:
         labels = cluster_labels(voxels, fit.scans.lattice)
         voxels &= np.bincount(labels)[labels] >= min_cluster
     if not voxels.any():
-        raise AnalysisError(f"no cluster correlates with the blocks above {min_r:g}; the best voxel has {r.max():.2f}", ("min_r",))
+        raise AnalysisError(
+            f"no cluster correlates with the blocks above {min_r:g}; the best voxel has {r.max():.2f}", ("min_r",)
+        )
     return voxels

@@ -84,10 +84,7 @@ def variance_row(first: Tally, second: Tally, measures: Mapping[str, Any]) -> di
 def variance_rows(audits: Sequence[Audited]) -> list[dict[str, Any]]:
     """Per pair of models and family, Zarahn's comparisons of how much FP1 and the mean statistic vary."""
     measures = {"fp1": lambda tally: tally.fp1(MAP_ALPHA), "mean_z": lambda tally: tally.mean_z}
-    families = [
-        {family: first_kind(part) for family, part in audited.tally.by("family").items()}
-        for audited in audits
-    ]
+    families = [{family: first_kind(part) for family, part in audited.tally.by("family").items()} for audited in audits]
     return [
         {"model": audits[i].model, "against": audits[j].model, "design": family}
         | variance_row(families[i][family], families[j][family], measures)

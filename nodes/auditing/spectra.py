@@ -53,7 +53,9 @@ class Spectrum:
     def panel(self) -> Panel:
         traces = [Trace("measured", self.hz, np.sqrt(self.power), style="points")]
         traces += [Trace(name, self.hz, self.curves["kept", form](self.hz)) for form, name in _FORMS.items()]
-        traces.append(Trace("1/f, global signal removed", self.hz, self.curves["removed", "one_over_f"](self.hz), style="dashed"))
+        traces.append(
+            Trace("1/f, global signal removed", self.hz, self.curves["removed", "one_over_f"](self.hz), style="dashed")
+        )
         return Panel(traces, "Frequency (Hz)", "Amplitude", self.name, log_x=True)
 
 
@@ -79,12 +81,14 @@ class PooledSpectrum(Step[NoParams]):
         spectra = [Spectrum.load(path) for branch in job.branches for path in branch.files("spectrum")]
         wins = sum(s.curves["kept", "one_over_f"].error < s.curves["kept", "exponential"].error for s in spectra)
         p = sign_p(wins, len(spectra))
-        text = f"1/f fits the noise spectrum better than an exponential in {wins} of {len(spectra)} runs (sign test, p = {p:.2g})."
+        text = f"1/f fits spectra better than an exponential in {wins} of {len(spectra)} runs: sign test p = {p:.2g}."
         job.record.printed.append(text)
         job.find("data", "note", text)
         names = ("power", "power_without_global", "coherence")
         means = [grand_average([(s.hz, getattr(s, name)) for s in spectra]) for name in names]
         if len(means[0][0]) >= LEAST_FREQUENCIES:
             mean = Spectrum(f"mean of {len(spectra)} runs", means[0][0], *(values for _, values in means))
-            job.publish_table(mean.fit_rows(), "fits", sidecar={"Runs": len(spectra), "OneOverFBetter": wins, "SignTestP": p})
+            job.publish_table(
+                mean.fit_rows(), "fits", sidecar={"Runs": len(spectra), "OneOverFBetter": wins, "SignTestP": p}
+            )
             show_spectra(job, [mean])

@@ -32,7 +32,8 @@ class WorsleyNoise(Params):
     )
     poisson_seconds: Positive = Field(8, le=60, description="The parameter of the Poisson kernel.")
     kernel: Location | None = Field(
-        None, description="For `empirical`: a table with the columns `lag` and `response`, as `impulse_response` writes."
+        None,
+        description="For `empirical`: a table with the columns `lag` and `response`, as `impulse_response` writes.",
     )
 
     @model_validator(mode="after")
