@@ -144,6 +144,9 @@ class Smoothed:
         gram, yty = np.sum([x.mT @ x for x in smoothed], axis=0), np.sum([run.yty for run in runs], axis=0)
         self.statistics = Statistics(gram, scans.clock, xty, yty, float(dof))
 
+    def statistics_of(self, design: Design) -> Statistics:
+        return self.model.weigh(self.scans, design).statistics
+
     def without(self, rows: Array) -> Statistics:
         return self.model.weigh(self.scans.censoring(rows), self.design).statistics if len(rows) else self.statistics
 
@@ -187,7 +190,7 @@ class Smoothed:
         covariance = seen @ statistics.inverse
         return [_test(statistics, coefficients, covariance, variance, dof, hypothesis) for hypothesis in hypotheses]
 
-    def whiten(self, residuals: Array) -> Array:
+    def whiten(self, residuals: Array, voxels: Array | None = None) -> Array:
         """Undo the intrinsic spectrum. The residuals of a fit are those of the series before smoothing."""
         whitened = np.empty_like(residuals)
         for run, power, (_, rows) in zip(self.runs, self.power, self.scans.parts, strict=True):

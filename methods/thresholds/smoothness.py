@@ -65,6 +65,8 @@ def task_band_noise(fit: Fit) -> Array:
     Slow noise is far more coherent in space than fast noise (Zarahn et al. 1997), and a map is made of the slow.
     """
     residuals, frames = fit.residuals(), []
+    # Whitening zeroes the volumes that the noise model left out.
+    residuals[fit.weighted.whiten(residuals[:, :1], np.arange(1))[:, 0] == 0] = 0
     for run, rows in fit.scans.parts:
         times = run.timing.times
         n = min(max(_FRAMES // len(fit.scans.runs), 2), len(times))

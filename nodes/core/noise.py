@@ -14,6 +14,7 @@ from ...methods.noise.problem import within
 from ...methods.noise.white import White
 from .job import Job
 from .params import Params
+from .worsley import WorsleyParams
 
 NoiseName = Literal["auto", "white", "ar1", "ar2", "ar3"]
 
@@ -33,7 +34,10 @@ def _form(value: Any) -> Any:
 
 
 Noise = Annotated[
-    Annotated[NoiseName, Tag("name")] | Annotated[AutoParams, Tag("auto")] | Annotated[ArParams, Tag("ar")],
+    Annotated[NoiseName, Tag("name")]
+    | Annotated[AutoParams, Tag("auto")]
+    | Annotated[ArParams, Tag("ar")]
+    | Annotated[WorsleyParams, Tag("worsley")],
     Discriminator(
         _form, custom_error_type="noise", custom_error_message="Input should have a model of auto, ar or worsley"
     ),
@@ -43,12 +47,16 @@ Noise = Annotated[
 def noise_model(noise: Noise) -> NoiseModel:
     if isinstance(noise, AutoParams):
         return Auto(noise.spikes)
+    if isinstance(noise, WorsleyParams):
+        return noise.build()
     if isinstance(noise, ArParams):
         return Autoregressive(noise.order)
     return Auto() if noise == "auto" else White() if noise == "white" else Autoregressive(int(noise[2:]))
 
 
 def describe_noise(noise: Noise) -> str:
+    if isinstance(noise, WorsleyParams):
+        return noise.describe()
     model = noise_model(noise)
     if isinstance(model, Autoregressive):
         return (

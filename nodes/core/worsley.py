@@ -15,7 +15,7 @@ from .params import Location, Params, Positive
 _NotNegative = Annotated[float, Field(ge=0)]
 
 
-class WorsleyNoise(Params):
+class WorsleyParams(Params):
     """The model of Worsley and Friston (1995): one autocorrelation for all voxels, and optional smoothing in time."""
 
     model: Literal["worsley"] = Field(description="Selects this noise model.")
