@@ -86,11 +86,12 @@ class Spread:
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """Jackknife errors of the coefficients (conditions, functions, voxels) and amplitudes (conditions, voxels)."""
+    """Jackknife errors of the coefficients (conditions, functions, voxels), amplitudes and model features."""
 
     coefficient_error: Array
     amplitude: Array
     amplitude_error: Array
+    feature_error: Array
 
     @property
     def snr(self) -> Array:
@@ -101,10 +102,14 @@ class Errors:
 def jackknife(fit: Fit, subsets: Sequence[Array]) -> Errors:
     estimate = fit.solution.coefficients * fit.unit
     coefficients, amplitude = Spread(estimate), Spread(amplitudes(fit, estimate))
+    features = Spread(fit.model.features(estimate, fit.design))
     for replicate in replicates(fit, subsets):
+        features.add(fit.model.features(replicate, fit.design))
         coefficients.add(replicate)
         amplitude.add(amplitudes(fit, replicate))
-    return Errors(coefficients.error.reshape(*fit.design.shape, -1), amplitude.estimate, amplitude.error)
+    return Errors(
+        coefficients.error.reshape(*fit.design.shape, -1), amplitude.estimate, amplitude.error, features.error
+    )
 
 
 def snr_alt(amplitude: Sequence[Array], error: Sequence[Array]) -> list[Array]:

@@ -37,6 +37,10 @@ class ResponseModel(ABC):
         """The (columns, voxels) coefficients. Whatever is learned from data is learned here, so in each fold."""
         return statistics.least_squares()
 
+    def features(self, coefficients: Array, design: Design) -> Array:
+        """(features, voxels): further numbers that follow from the coefficients, and get jackknife errors."""
+        return np.empty((0, coefficients.shape[1]))
+
     def hypothesis(self, design: Design, contrast: Contrast) -> Hypothesis | None:
         """The linear hypothesis that tests `contrast`, or None if this model has no valid test."""
         if contrast.kind == "t":
