@@ -77,6 +77,8 @@ def brain_mask(mean: Array, usable: Array, threshold: float | None = None) -> tu
     """
     level = intensity_threshold(mean[usable]) if threshold is None else threshold
     bright = usable & (mean > level)
-    if threshold is not None or bright.sum() >= 0.9 * usable.sum():
+    if threshold is not None:
         return bright, level
+    if bright.sum() >= 0.95 * usable.sum():
+        return usable & (mean > 0), 0.0
     return tidy(bright) & usable, level

@@ -75,7 +75,8 @@ class Posterior:
         shapes, common = prior.shapes @ _root(prior.spread), prior.common if len(leakage) > 1 else 0.0
         own, shared = shapes * np.sqrt(1 - common), shapes * np.sqrt(common)
         inner = own @ np.linalg.inv(np.eye(own.shape[1]) + own.T @ self.of_shape @ own) @ own.T
-        self.own = self.unlevel @ inner @ self.unlevel.mT + 1 / of_level
+        self.level_variance = 1 / of_level
+        self.own = self.unlevel @ inner @ self.unlevel.mT + self.level_variance
         self.borrowed = identity - self.own @ information  # How much of an error in the prior mean remains.
         self.of_mean = information @ self.borrowed
         precision = np.eye(shared.shape[1]) + (shared.T @ self.of_mean @ shared).sum(0)
@@ -88,7 +89,8 @@ class Posterior:
 
     @property
     def uncertainty(self) -> Uncertainty:
-        return Uncertainty(self.own + self.borrowed @ self.mean_covariance @ self.borrowed.mT, self.shared)
+        shape = self.own - self.level_variance + self.borrowed @ self.mean_covariance @ self.borrowed.mT
+        return Uncertainty(self.level_variance.ravel(), shape, self.shared)
 
     def mode(self, power: Array, steps: int = 3) -> Array:
         """The most probable departures, as (runs, bands, voxels) like `power`."""

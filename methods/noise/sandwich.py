@@ -58,10 +58,9 @@ class Results:
         shares = exposure.leverage[:, :, None] * ratio
         variance = shares.sum((0, 1))
         shares /= variance
-        spread = errors.of_mean(shares)
-        if errors.chose_weights:
-            variance *= np.exp(errors.variances @ shares.reshape(-1, len(spread)) - spread)
-        self.dof[voxels] = np.clip(2 / spread, 1, self.most_dof)
+        spread = errors.of_shape(shares)
+        variance *= np.exp(errors.variances @ shares.reshape(-1, len(spread)) - spread)
+        self.dof[voxels] = np.clip(2 / (spread + errors.level @ shares.sum(1) ** 2), 1, self.most_dof)
         estimates = exposure.standardise @ xty
         if self.kind == "t":
             self.statistic[voxels] = estimates[0] / np.sqrt(variance)

@@ -12,22 +12,21 @@ from ..arrays import Array
 class Uncertainty:
     """The covariance of the errors of log spectra, the same for every voxel.
 
-    `own` (runs, bands, bands) is independent between runs. `shared` (runs, bands, k) loads errors of unit variance
-    that all runs have in common. `chose_weights` says that the fit was weighted by these same errors.
+    `level` (runs) is the variance of each run's overall level. The errors of shape are `own` (runs, bands, bands),
+    independent between runs, and `shared` (runs, bands, k), which loads errors of unit variance common to all runs.
     """
 
+    level: Array
     own: Array
     shared: Array
-    chose_weights: bool = True
 
     @classmethod
     def of_levels(cls, dof: Array, n_bands: int) -> "Uncertainty":
         """Only each run's variance is uncertain, with these degrees of freedom."""
-        own = np.ones((n_bands, n_bands)) * (2 / np.maximum(dof, 1e-3))[:, None, None]
-        return cls(own, np.zeros((len(dof), n_bands, 1)), chose_weights=False)
+        return cls(2 / np.maximum(dof, 1e-3), np.zeros((len(dof), n_bands, n_bands)), np.zeros((len(dof), n_bands, 1)))
 
-    def of_mean(self, weights: Array) -> Array:
-        """The variance of a weighted mean of the log spectrum; `weights` is (runs, bands, voxels)."""
+    def of_shape(self, weights: Array) -> Array:
+        """The variance, from its shape, of a weighted mean of the log spectrum; `weights` is (runs, bands, voxels)."""
         flat = weights.reshape(-1, weights.shape[2])
         common = self.shared.reshape(len(flat), -1).T.astype(flat.dtype) @ flat
         own = (self.own.astype(flat.dtype) @ weights).reshape(flat.shape)
@@ -35,7 +34,7 @@ class Uncertainty:
 
     @cached_property
     def variances(self) -> Array:
-        """Of each run's each band, flat."""
+        """Of the shape in each run's each band, flat."""
         return (np.einsum("rbb->rb", self.own) + (self.shared**2).sum(2)).ravel().astype(np.float32)
 
 
