@@ -17,6 +17,7 @@ from .splines import Spline, filled
 
 THIN = 6  # With fewer slices than this, movement through them cannot be measured.
 _MOST_STEPS = 25
+_QUICK_STEPS, _QUICK_CORRELATION = 6, 0.95  # A volume that settles so soon and so well needs no coarse levels.
 _CAUCHY = 4.0  # The residual that gets half weight, in mean absolute residuals.
 
 
@@ -34,10 +35,11 @@ _SCALES = (_Scale(3.0, 1500, 0.5), _Scale(1.5, 3000, 0.2), _Scale(0.6, 20000, 0.
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """A volume's pose, and its correlation with the reference there."""
+    """A volume's pose, its correlation with the reference there, and whether the search had stopped moving."""
 
     pose: Array
-    correlation: float
+    correlation: float = 0.0
+    settled: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +104,14 @@ class Reference:
     def align(self, volume: Array, affine: Array, start: Array | None = None) -> Alignment:
         """The pose of a volume on any grid, searched from the pose `start`."""
         volume, inverse = filled(np.asarray(volume, np.float32)), np.linalg.inv(affine)
-        found = Alignment(np.eye(4) if start is None else start, 0.0)
-        for level in self._levels:
-            found = self._descend(level, self._blurred(volume, affine, level.sigma_mm), inverse, found.pose)
-        return found
+        *coarse, finest = self._levels
+        pose, sharp = np.eye(4) if start is None else start, self._blurred(volume, affine, finest.sigma_mm)
+        quick = self._descend(finest, sharp, inverse, pose, _QUICK_STEPS)
+        if quick.settled and quick.correlation > _QUICK_CORRELATION:
+            return quick
+        for level in coarse:
+            pose = self._descend(level, self._blurred(volume, affine, level.sigma_mm), inverse, pose, _MOST_STEPS).pose
+        return self._descend(finest, sharp, inverse, pose, _MOST_STEPS)
 
     def find(self, volume: Array, affine: Array) -> Alignment:
         """As `align`, for a head that may lie anywhere: it also starts from matched centres of mass."""
@@ -134,19 +140,19 @@ class Reference:
         columns = np.vstack([effects, standard, ones]).astype(np.float32, order="C")
         return _Level(sigma_mm, scale.tolerance_mm, np.vstack([points, ones]), columns)
 
-    def _descend(self, level: _Level, spline: Spline, inverse: Array, pose: Array) -> Alignment:
-        for _ in range(_MOST_STEPS):
+    def _descend(self, level: _Level, spline: Spline, inverse: Array, pose: Array, most_steps: int) -> Alignment:
+        for _ in range(most_steps):
             positions = (inverse @ pose @ self.affine)[:3].astype(np.float32) @ level.points
             weights = edge_weights(positions, spline.shape)
             values, target = standardised(spline.at(positions), weights), standardised(level.columns[-2], weights)
             if values is None or target is None or weights.mean() < 0.1:
-                return Alignment(pose, 0.0)
+                return Alignment(pose)
             residual = values - target
             step = _solve(level.columns, residual, robust(weights, residual))[:-2] @ self.free
             pose = pose @ nudge(-step, self.centre)
-            if np.abs(step).max() < level.tolerance_mm:
+            if settled := bool(np.abs(step).max() < level.tolerance_mm):
                 break
-        return Alignment(pose, float(1 - weights @ np.square(residual) / weights.sum() / 2))
+        return Alignment(pose, float(1 - weights @ np.square(residual) / weights.sum() / 2), settled)
 
 
 def _interior(n: int, stride: int) -> Array:

@@ -10,13 +10,16 @@ from ..arrays import Array
 from ..drift import legendre
 from ..errors import AnalysisError
 from ..parallel import thread_map
-from .alignment import Reference
+from .alignment import THIN, Reference
 from .rigid import MM_PER_UNIT, parameters_of
 from .splines import Spline, filled
 
 _SAMPLED_VOXELS = 10000
 _LEAST_CORRELATION = 0.5
-OVERHANG = 0.5  # Voxels that a position may lie beyond the outermost voxel's centre: the edge of the field of view.
+# Voxels that a position may lie beyond the outermost voxel's centre. There an edge slice keeps most of its motion
+# artefact, which at this distance is as large as the error of interpolating inside.
+_OVERHANG = 0.1
+
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,10 +82,8 @@ def always_in_view(matrices: Array, source_shape: Sequence[int], shape: Sequence
     first, last = np.full(j.shape, -np.inf), np.full(j.shape, np.inf)
     for matrix in matrices:
         for (along, by_j, by_k, offset), n in zip(matrix[:3], source_shape, strict=True):
-            start = by_j * j + by_k * k + offset
-            low, high = np.array([-OVERHANG - start, n - 1 + OVERHANG - start]) / (
-                along if abs(along) > 1e-12 else 1e-12
-            )
+            start, overhang = by_j * j + by_k * k + offset, 0.5 if n < THIN else _OVERHANG
+            low, high = np.array([-overhang - start, n - 1 + overhang - start]) / (along or 1e-30)
             first, last = np.maximum(first, np.minimum(low, high)), np.minimum(last, np.maximum(low, high))
     i = np.arange(shape[0])[:, None, None]
     return (first <= i) & (i <= last)

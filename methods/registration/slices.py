@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..parallel import thread_map
 from .alignment import Reference, edge_weights, robust
-from .motion import OVERHANG, always_in_view
+from .motion import always_in_view
 from .rigid import moved, nudge, nudge_effects, parameters_of, poses_of
 from .splines import Spline, blur, filled
 
@@ -82,7 +82,7 @@ def _evidence(spline: Spline, affine: Array, reference: Reference, home: Array, 
     """
     inverse = np.linalg.inv(affine)
     positions = moved(inverse, home).reshape(-1, 3).T.astype(np.float32, order="C")
-    within = np.abs(positions[2] - (spline.shape[2] - 1) / 2) < (spline.shape[2] - 1) / 2 + OVERHANG
+    within = np.abs(positions[2] - (spline.shape[2] - 1) / 2) < spline.shape[2] / 2
     weights = (edge_weights(positions[:2], spline.shape[:2]) * within).reshape(values.shape)
     model = spline.at(positions).reshape(values.shape)
     gradient = (spline.gradient(positions).T @ inverse[:3, :3]).reshape(home.shape)
