@@ -50,7 +50,10 @@ class DropVolumes(Step[DropVolumesParams]):
         timings, series = [], []
         for index, ((image, timing), count) in enumerate(zip(runs, counts, strict=True)):
             timings.append(_without(timing, count))
-            series.append(job.write_series(index, image.space, islice(image.frames(), count, None), timings[-1]))
+            if count:
+                series.append(job.write_series(index, image.space, islice(image.frames(), count, None), timings[-1]))
+            else:
+                series.append(job.keep_series(index, image.path, timing))
             if found[index] > count:
                 job.warn(f"{timing.name}: its first {found[index]} volumes look unsaturated, and count is {count}.")
         job.provide("series", series)

@@ -8,6 +8,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from ..formats.sidecars import write_json
 from ..formats.spaces import Grid, Space
 from ..methods.arrays import Array
 from ..methods.errors import AnalysisError, listed
@@ -63,43 +64,53 @@ class MotionCorrection(Step[MotionCorrectionParams]):
     kind = "motion_correction"
     Params = MotionCorrectionParams
     needs = ("series",)
-    wants = ("timing", "confounds")
-    provides = ("series", "timing", "confounds")
+    wants = ("timing", "confounds", "regridded")
+    provides = ("series", "timing", "confounds", "regridded")  # The last is a file only if a run left its own grid.
 
     @classmethod
     def preview(cls, params: MotionCorrectionParams, inspection: Inspection) -> Preview:
         before = inspection.inputs
-        grids = _checked(params, before.series, before.timing)
+        _check(params, before.series, before.timing)
         if params.method == "zarahn":
             return before
-        confounds = []
+        grids, confounds = _grids(before.series), []
         for run, timing in zip(before.confounds, before.timing, strict=True):
             still = np.zeros((timing.n_volumes, 6))
-            confounds.append(
-                run.adding(RunMotion(timing, still, still.copy() if params.lowpass_hz else still).confounds())
-            )
-        return replace(
-            before, series=grids[:1] * len(grids), timing=_on_first_grid(grids, before.timing), confounds=confounds
-        )
+            motion = RunMotion(timing, still, still.copy() if params.lowpass_hz else still)
+            confounds.append(run.adding(motion.confounds()))
+        other = {"regridded": before.other.get("regridded") or not all(grid.matches(grids[0]) for grid in grids)}
+        timings = _on_first_grid(grids, before.timing)
+        return replace(before, series=grids[:1] * len(grids), timing=timings, confounds=confounds, other=other)
 
     def execute(self, params: MotionCorrectionParams, job: Job) -> None:
-        inputs = job.inputs
-        grids = _checked(params, [image.space for image in inputs.series], inputs.timings)
+        inputs, spaces = job.inputs, [image.space for image in job.inputs.series]
+        _check(params, spaces, inputs.timings)
+        regridded = inputs.files("regridded")
         if params.method == "zarahn":
-            series, timings, confounds = _compensate(params, job, grids), inputs.timings, inputs.confounds
+            series, timings, confounds = _compensate(params, job), inputs.timings, inputs.confounds
         else:
-            timings = _on_first_grid(grids, inputs.timings)
-            series, motions = _register(params, job, grids, timings)
+            timings = _on_first_grid(_grids(spaces), inputs.timings)
+            series, motions = _register(params, job, _grids(spaces), timings)
             confounds = [run.adding(motion.confounds()) for run, motion in zip(inputs.confounds, motions, strict=True)]
             show_motion(job, motions)
+            if moved := [t.name for t, space in zip(timings, spaces, strict=True) if not space.matches(spaces[0])]:
+                regridded = [write_json(job.folder / "regridded.json", {"runs": moved})]
         job.provide("series", series)
         job.provide_timings(timings)
         job.provide("confounds", write_confounds(job.folder, confounds))
-        show_cine(job, grids[0], series)
+        job.provide("regridded", regridded)
+        if isinstance(spaces[0], Grid):
+            show_cine(job, spaces[0], series)
 
 
-def _checked(params: MotionCorrectionParams, spaces: Sequence[Space], timings: Sequence[Timing]) -> list[Grid]:
-    grids = [require_grid(space, MotionCorrection.kind) for space in spaces]
+def _grids(spaces: Sequence[Space]) -> list[Grid]:
+    return [require_grid(space, MotionCorrection.kind) for space in spaces]
+
+
+def _check(params: MotionCorrectionParams, spaces: Sequence[Space], timings: Sequence[Timing]) -> None:
+    if params.method == "zarahn" and not any(isinstance(space, Grid) for space in spaces):
+        return
+    grids = _grids(spaces)
     for index, (grid, timing) in enumerate(zip(grids, timings, strict=True)):
         has = f"{timing.name} has {timing.n_volumes} volumes"
         if (index == 0 or params.method == "zarahn") and (params.reference or 0) >= timing.n_volumes:
@@ -120,7 +131,6 @@ def _checked(params: MotionCorrectionParams, spaces: Sequence[Space], timings: S
             )
         if sum(n < THIN for n in grid.shape) > 1:
             raise AnalysisError(f"{timing.name} has {grid}, which is too small to show motion; remove the step")
-    return grids
 
 
 def _on_first_grid(grids: Sequence[Grid], timings: Sequence[Timing]) -> list[Timing]:
@@ -144,9 +154,14 @@ def _slice_axis(grid: Grid, timing: Timing) -> int:
     return timing.slice_axis if (thin := thin_axis(grid.shape)) is None else thin
 
 
-def _compensate(params: MotionCorrectionParams, job: Job, grids: Sequence[Grid]) -> list[Path]:
-    written = []
-    for index, (image, grid, timing) in enumerate(zip(job.inputs.series, grids, job.inputs.timings, strict=True)):
+def _compensate(params: MotionCorrectionParams, job: Job) -> list[Path]:
+    """Tables of regions pass through, so that Zarahn's analyses run on any rest data."""
+    runs, written = list(enumerate(zip(job.inputs.series, job.inputs.timings, strict=True))), []
+    if not isinstance(job.inputs.series[0].space, Grid):
+        job.warn("A table of regions has no slices, so there was no motion compensation.")
+        return [job.keep_series(index, image.path, timing) for index, (image, timing) in runs]
+    for index, (image, timing) in runs:
+        grid = require_grid(image.space, MotionCorrection.kind)
         series = compensate_motion(grid.unflatten(image.read()), _slice_axis(grid, timing), params.reference or 0)
         written.append(job.write_series(index, grid, grid.flatten(series), timing))
     job.describe("Signal changes that correlated with small shifts of each slice were subtracted (Zarahn et al. 1997).")

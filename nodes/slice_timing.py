@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Annotated, Literal, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from ..formats.errors import InputError
 from ..formats.images import Image
 from ..formats.spaces import Grid, Space
+from ..methods.arrays import Array
 from ..methods.errors import AnalysisError, listed
 from ..methods.preprocessing.slice_timing import correct_slice_timing
 from ..methods.timing import Timing
@@ -63,7 +63,7 @@ class SliceTiming(Step[SliceTimingParams]):
         series = [
             job.write_series(index, image.space, _interpolated(params, image, old), new)
             if new.slices == "corrected" != old.slices
-            else job.write_series(index, image.space, image.frames(), new)
+            else job.keep_series(index, image.path, new)
             for index, (image, old, new) in enumerate(runs)
         ]
         job.provide("series", series)
@@ -118,7 +118,7 @@ def _reference(params: SliceTimingParams, timing: Timing) -> float:
     return params.reference
 
 
-def _interpolated(params: SliceTimingParams, image: Image, timing: Timing) -> np.ndarray:
+def _interpolated(params: SliceTimingParams, image: Image, timing: Timing) -> Array:
     grid, times = require_grid(image.space, SliceTiming.kind), timing.slice_times or ()
     series, reference = grid.unflatten(image.read()), _reference(params, timing)
     return grid.flatten(

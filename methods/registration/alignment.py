@@ -18,7 +18,7 @@ from .splines import Spline, filled
 THIN = 6  # With fewer slices than this, movement through them cannot be measured.
 _MOST_STEPS = 25
 _QUICK_STEPS, _QUICK_CORRELATION = 6, 0.95  # A volume that settles so soon and so well needs no coarse levels.
-_CAUCHY = 4.0  # The residual that gets half weight, in mean absolute residuals.
+_CAUCHY = 3.0  # The residual that gets half weight, in mean absolute residuals: 95% efficient for Gaussian noise.
 
 
 @dataclass(frozen=True)

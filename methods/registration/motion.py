@@ -1,6 +1,5 @@
 """Measuring a run's head motion, and undoing it. A series is (x, y, z, volumes)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,16 +9,12 @@ from ..arrays import Array
 from ..drift import legendre
 from ..errors import AnalysisError
 from ..parallel import thread_map
-from .alignment import THIN, Reference
+from .alignment import Reference
+from .resampling import always_in_view, resample
 from .rigid import MM_PER_UNIT, parameters_of
-from .splines import Spline, filled
 
 _SAMPLED_VOXELS = 10000
 _LEAST_CORRELATION = 0.5
-# Voxels that a position may lie beyond the outermost voxel's centre. There an edge slice keeps most of its motion
-# artefact, which at this distance is as large as the error of interpolating inside.
-_OVERHANG = 0.1
-
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,34 +66,6 @@ def lowpass(parameters: Array, tr: float, cutoff_hz: float) -> Array:
 def framewise_displacement(parameters: Array) -> Array:
     """The summed change from the volume before, in mm on a sphere of 50 mm; 0 at first (Power et al. 2012)."""
     return np.abs(np.diff(parameters, axis=0, prepend=parameters[:1])) @ MM_PER_UNIT
-
-
-def always_in_view(matrices: Array, source_shape: Sequence[int], shape: Sequence[int]) -> Array:
-    """The voxels of `shape` that every one of the (n, 4, 4) `matrices` takes into the field of view of the source.
-
-    Along a row of voxels each face of that field is one bound, so the work is per row and not per voxel.
-    """
-    j, k = np.indices(shape[1:3])
-    first, last = np.full(j.shape, -np.inf), np.full(j.shape, np.inf)
-    for matrix in matrices:
-        for (along, by_j, by_k, offset), n in zip(matrix[:3], source_shape, strict=True):
-            start, overhang = by_j * j + by_k * k + offset, 0.5 if n < THIN else _OVERHANG
-            low, high = np.array([-overhang - start, n - 1 + overhang - start]) / (along or 1e-30)
-            first, last = np.maximum(first, np.minimum(low, high)), np.minimum(last, np.maximum(low, high))
-    i = np.arange(shape[0])[:, None, None]
-    return (first <= i) & (i <= last)
-
-
-def resample(volume: Array, matrix: Array, shape: Sequence[int]) -> Array:
-    """A volume on the grid of `shape`, whose voxels `matrix` takes to its own. A NaN goes to the nearest voxel only."""
-    whole = filled(volume)
-    result = Spline.through(whole).on_grid(matrix, shape)
-    if whole is not volume:
-        missing = (~np.isfinite(volume)).view(np.uint8)
-        result[scipy.ndimage.affine_transform(missing, matrix, output_shape=shape, order=0, mode="nearest") > 0] = (
-            np.nan
-        )
-    return result
 
 
 def realign(

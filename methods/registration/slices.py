@@ -11,7 +11,7 @@ import numpy as np
 from ..arrays import Array
 from ..parallel import thread_map
 from .alignment import Reference, edge_weights, robust
-from .motion import always_in_view
+from .resampling import always_in_view
 from .rigid import moved, nudge, nudge_effects, parameters_of, poses_of
 from .splines import Spline, blur, filled
 

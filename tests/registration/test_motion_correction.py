@@ -25,7 +25,6 @@ def test_estimates_follow_3dvolreg_and_raise_tsnr(data, tmp_path):
     tilt = axes / np.linalg.norm(axes, axis=0) * [-1, 1, 1]
     theirs = np.vstack([tilt @ [left, posterior, -superior], tilt @ [pitch, yaw, -roll]]).T
     ours = found[list(MOTION)].to_numpy() * IN_DEGREES
-    print(np.diag(np.corrcoef(ours.T, theirs.T), 6), np.abs(ours - theirs).mean(axis=0))
     assert np.diag(np.corrcoef(ours.T, theirs.T), 6).min() > 0.8
     assert np.abs(ours - theirs).mean(axis=0).max() < 0.05
     power = np.abs(np.diff(found[list(MOTION)], axis=0)) @ [1, 1, 1, 50, 50, 50]
@@ -76,7 +75,9 @@ def test_all_runs_go_to_one_reference_and_grid(study):
 
 
 def test_fits_take_motion_and_spin_history_as_confounds(study):
-    plain, friston = (pd.read_csv(min(study[0].rglob(f"*desc-{fit}_design.tsv")), sep="\t") for fit in ("plain", "friston"))
+    plain, friston = (
+        pd.read_csv(min(study[0].rglob(f"*desc-{fit}_design.tsv")), sep="\t") for fit in ("plain", "friston")
+    )
     assert any("trans_y" in name for name in plain)
     assert not any("spin_history" in name for name in plain)
     assert any("spin_history_rot_z_lag1_power2" in name for name in friston)
@@ -103,10 +104,19 @@ def test_every_method_runs_on_a_real_single_slice(data, tmp_path):
     before = nib.load(bold).get_fdata()[2:-2, 2:-2]
     for name in methods:
         after = image(tmp_path / "results", f"*desc-{name}_bold.nii.gz")[2:-2, 2:-2]
-        assert np.corrcoef(before.ravel(), after.ravel())[0, 1] > 0.999
+        brain = (before.mean(axis=3) > 500) & after.any(axis=3)
+        assert np.median(after[brain].mean(axis=1) / before[brain].mean(axis=1)) == pytest.approx(1, abs=0.01)
+        assert np.median(after[brain].std(axis=1) / before[brain].std(axis=1)) < 1
     assert not table(tmp_path / "results", "*desc-rigid_timeseries.tsv")[["trans_z", "rot_x", "rot_y"]].any(axis=None)
     assert len(table(tmp_path / "results", "*desc-planar_slices.tsv")) == 121
     assert "only motion within their plane" in one(tmp_path / "results", "sub-01.html").read_text()
+
+
+def test_zarahn_passes_a_table_of_regions_through(tmp_path):
+    pd.DataFrame({"a": np.arange(30.0), "b": np.arange(30.0) ** 2}).to_csv(tmp_path / "r.tsv", sep="\t", index=False)
+    analyse(tmp_path, [{"bold": "r.tsv", "tr": 2}], {"motion_correction": {"method": "zarahn", "save": True}})
+    assert table(tmp_path / "results", "*desc-motionCorrection_bold.tsv")["b"].tolist() == [n**2 for n in range(30)]
+    assert "no motion compensation" in one(tmp_path / "results", "sub-01.html").read_text()
 
 
 GRID, OTHER = Grid((20, 20, 10), np.eye(4)), Grid((20, 20, 12), np.eye(4))

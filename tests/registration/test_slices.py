@@ -28,7 +28,10 @@ def jerked(volume, affine, movement, moved_slices, axis):
 def test_a_jerk_between_interleaved_slices_is_recovered_slice_by_slice(head, in_plane, axis, movement):
     volume, affine = np.moveaxis(head[0], 2, axis), np.diag([3.0, 3, 3, 1]) if in_plane else head[1]
     late = np.arange(35) % 2 == 1
-    series, reference = jerked(volume, affine, movement, late, axis), Reference(volume, affine, axis if in_plane else None)
+    series, reference = (
+        jerked(volume, affine, movement, late, axis),
+        Reference(volume, affine, axis if in_plane else None),
+    )
     whole = estimate_motion(series, affine, reference).parameters
     found = estimate_slice_motion(series, reference, whole, axis)
     assert np.abs(found[0] * IN_DEGREES - np.outer(late, movement)).mean(axis=0).max() < 0.05

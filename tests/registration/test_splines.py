@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from hemofit.methods.registration.motion import always_in_view, resample
+from hemofit.methods.registration.resampling import always_in_view, resample
 from hemofit.methods.registration.splines import Spline, blur
 from support.heads import pose
 

@@ -30,7 +30,6 @@ def move(volume, affine, movement, shape=None, onto=None, order=3, mode="constan
     """The head after `movement`, as seen on its own grid or on the grid of `shape` and `onto`."""
     moved = pose(np.asarray(movement, float), centre_of(volume.shape, affine))
     matrix = np.linalg.inv(affine) @ np.linalg.inv(moved) @ (affine if onto is None else onto)
-    mode = "grid-constant" if mode == "constant" else mode
     return ndimage.affine_transform(volume, matrix, output_shape=shape, order=order, mode=mode)
 
 
