@@ -1,0 +1,1 @@
+"""Matching series to a pattern: correlation with a delay search, and tests between conditions."""

@@ -1,0 +1,55 @@
+"""The reference waveforms of the correlation method, as designs with a column per condition and delay."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import AnalysisError
+from ..events import Events
+from ..fitting.design import Basis, Design, convolve
+from ..hrf import HrfName, canonical
+from ..timing import Timing, slice_clocks
+from .periods import periods, within
+
+Response = HrfName | Literal["boxcar"]
+
+
+def from_events(
+    response: Response, delays: Sequence[float], timings: Sequence[Timing], events: Sequence[Events]
+) -> Design:
+    """The events convolved with the response, or as 0 and 1 for `boxcar`. One scale puts the highest value at 1."""
+    if response == "boxcar":
+        events = [periods(run, timing.tr) for run, timing in zip(events, timings, strict=True)]
+    design = convolve(_delayed(response, delays), timings, events)
+    return replace(design, x=design.x / (np.abs(design.x).max() or 1))
+
+
+def from_waveforms(waveforms: Sequence[Array], delays: Sequence[float], timings: Sequence[Timing]) -> Design:
+    """A waveform per run, with a value per volume, brought to the range 0 to 1 and delayed by linear interpolation."""
+    low, high = min(map(np.min, waveforms)), max(map(np.max, waveforms))
+    if low == high:
+        raise AnalysisError(f"the reference is {low:g} throughout; it must vary", ("reference",))
+    parts = []
+    for waveform, timing, offsets in zip(waveforms, timings, slice_clocks(timings)[0].T, strict=True):
+        volumes = np.arange(len(waveform))
+        wanted = volumes[-timing.n_volumes :, None] + (offsets[:, None, None] - np.asarray(delays)) / timing.tr
+        parts.append(np.interp(wanted, volumes, (waveform - low) / (high - low)))
+    return Design(np.concatenate(parts, axis=1), ("reference",), _delayed("boxcar", delays))
+
+
+def _delayed(response: Response, delays: Sequence[float]) -> Basis:
+    shifts = np.asarray(delays, float)
+    shape, length = (
+        (within, 0.0) if response == "boxcar" else (canonical(response).response, canonical(response).length)
+    )
+
+    def evaluate(lag: Array, duration: Array) -> Array:
+        return shape(lag[:, None] - shifts, duration[:, None]).astype(float)
+
+    names = tuple(f"_{delay:g}s" for delay in delays)
+    return Basis(
+        evaluate, names, shifts.min(), shifts.max() + length, shifts, np.eye(len(shifts)), np.ones(len(shifts))
+    )
