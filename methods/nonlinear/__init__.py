@@ -1,0 +1,1 @@
+"""Nonlinear least squares for responses whose shape has parameters."""

@@ -1,0 +1,213 @@
+"""The `nonlinear` step."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ..methods.arrays import Array
+from ..methods.events import Events, conditions_of, joined
+from ..methods.fitting.contrasts import Contrast, contrasts_of
+from ..methods.fitting.estimator import reporting_unit
+from ..methods.hrf import HrfName
+from ..methods.nonlinear import regression
+from ..methods.nonlinear.regression import AT_BOUND, NOT_CONVERGED, Estimate, ShapeFit
+from ..methods.nonlinear.shapes import Family, Parameter, Shape
+from .core.blocks import Map, Panel, Plot, Table, Trace
+from .core.fit_outputs import describe_drift, publish_tests, unit_of
+from .core.job import Job, Voxels
+from .core.model import Analysis, Contrasts, ModelParams, ModelStep
+from .core.noise import Noise, describe_noise, noise_model
+from .core.preview import Inspection
+from .core.scans import Loaded, nuisance_runs
+from .core.things import shared_space
+from .core.voxel_views import Passing, series_panel, show_maps, voxel_name
+
+_NAMES = {
+    "gamma": "A gamma variate",
+    "exponentials": "A difference of two exponentials",
+    "beta": "A beta variate",
+    "duration": "A duration of activity per trial (Richter et al. 1997)",
+}
+_STATUS = {"0": "converged", "1": "converged with a parameter at its bound", "2": "did not converge"}
+_FRAMES = "one per row of the trials table"
+_ANY = "\0any"  # The test that chooses the voxels to show; no contrast can have this name.
+
+
+class NonlinearParams(ModelParams):
+    shape: Shape = Field(
+        "gamma",
+        description="`gamma` has the parameters peak, width and delay; `exponentials` rise, decay and delay; `beta` "
+        "delay, end, p and q; `duration` one duration per trial.",
+    )
+    bounds: dict[str, float | tuple[float, float]] = Field(
+        {}, description="Per parameter, its lowest and highest value, or one value to fix it at. Times are in seconds."
+    )
+    hrf: HrfName = Field("spm", description="For `duration`: the response that the activity is convolved with.")
+    trial_amplitudes: bool = Field(False, description="For `duration`: an amplitude per trial, not per condition.")
+    iterations: int = Field(100, ge=1, le=10000, description="Steps after which a fit counts as not converged.")
+    noise: Noise = Field("auto", description="The noise model. `white` gives ordinary least squares.")
+    contrasts: Contrasts | None = Field(
+        None, description="Named contrasts of the amplitudes, as for `glm`. Each is tested by F."
+    )
+
+    @model_validator(mode="after")
+    def _for_duration(self) -> Self:
+        if self.shape != "duration" and (self.trial_amplitudes or self.hrf != "spm"):
+            raise ValueError(f"hrf and trial_amplitudes belong to shape: duration, and the shape is {self.shape}")
+        return self
+
+    def contrasts_for(self, conditions: Sequence[str]) -> dict[str, Contrast]:
+        return contrasts_of(self.contrasts, conditions)
+
+
+class Nonlinear(ModelStep[NonlinearParams]):
+    """Fit the shape of each voxel's response, or the duration of each trial's, by nonlinear least squares."""
+
+    kind = "nonlinear"
+    Params = NonlinearParams
+
+    @classmethod
+    def estimator(cls, params: NonlinearParams, state: dict[str, Any]) -> regression.Nonlinear:
+        method = regression.Nonlinear if params.shape == "duration" else regression.SharedShape
+        noise = noise_model(params.noise)
+        return method(params.shape, params.bounds, noise, params.hrf, params.trial_amplitudes, params.iterations)
+
+    @classmethod
+    def inspect(cls, params: NonlinearParams, inspection: Inspection, events: Sequence[Events]) -> None:
+        before = inspection.inputs
+        shared_space(before.series, before.timing)
+        setup = cls.estimator(params, {}).setup(before.timing, events)
+        params.contrasts_for(conditions_of(events))
+        setup.check(nuisance_runs(before.timing, before.drift, before.confounds, params.confounds))
+        inspection.notes.append(f"The search covers {_ranges(setup.problem.family)}.")
+
+    def analyse(self, params: NonlinearParams, job: Job, loaded: Loaded, events: Sequence[Events]) -> Analysis:
+        scans, voxels, unit, conditions = loaded.scans, loaded.voxels, unit_of(params.scale), conditions_of(events)
+        method, contrasts = self.estimator(params, {}), params.contrasts_for(conditions)
+        fit = method.fit(scans, events, contrasts | {_ANY: Contrast(np.eye(len(conditions)), "F")})
+        family, factor = method.family(scans.timings, events), reporting_unit(scans, fit.solution)
+        tests = {name: fit.tests[name].scaled(factor) for name in contrasts}
+        files, estimates = publish_tests(job, voxels, contrasts, tests, conditions, unit)
+        maps = []
+        for name, test in tests.items():
+            stat, shown = ("z", "z") if test.effect is None else ("effect", unit)
+            maps.append(Passing(test, files[name]["z"]).map(name, files[name][stat], shown))
+        show_maps(job, "Contrasts", maps, "The F tests are approximate.")
+        heights = Estimate(*(values * factor for values in vars(fit.amplitude).values()))
+        if params.trial_amplitudes:
+            _publish(job, voxels, "height", heights, slice(None), unit, {}, Frames=_FRAMES)
+        else:
+            for index, name in enumerate(conditions):
+                _publish(job, voxels, "height", heights, index, unit, {"condition": name})
+        responsive = Passing(fit.tests[_ANY], job.image("responsive", voxels, fit.tests[_ANY].z))
+        if params.shape == "duration":
+            maps = [_publish_durations(job, voxels, fit.parameters["duration"], events, responsive)]
+        else:
+            maps = [_publish_parameter(job, voxels, p, fit.parameters[p.name], responsive) for p in family.free]
+        show_maps(job, "Shape of the response", maps, "The test is of any response.")
+        estimates |= {name: estimate.value for name, estimate in fit.parameters.items()}
+        _report_status(job, voxels, fit.status, responsive.where)
+        _show_best(job, loaded, fit, responsive.best, unit)
+        job.describe(
+            f"{_NAMES[params.shape]} was fitted to each voxel by nonlinear least squares from a coarse search, with "
+            f"{_ranges(family)}; F tests and intervals are approximate."
+        )
+        job.describe(describe_drift(job.inputs.drift, scans.timings))
+        job.describe(describe_noise(params.noise))
+        return Analysis(estimates | {"status": fit.status})
+
+
+def _ranges(family: Family) -> str:
+    return ", ".join(f"{p.name} from {p.low:.3g} to {p.high:.3g} {p.unit}".strip() for p in family.free)
+
+
+def _publish_parameter(job: Job, voxels: Voxels, parameter: Parameter, estimate: Estimate, shown: Passing) -> Map:
+    stat = {"p": "powerP", "q": "powerQ"}.get(parameter.name, parameter.name)
+    file = _publish(job, voxels, stat, estimate, 0, parameter.unit, {}, Bounds=[parameter.low, parameter.high])
+    return shown.map(parameter.name, file, parameter.unit, signed=False)
+
+
+def _publish_durations(job: Job, voxels: Voxels, durations: Estimate, events: Sequence[Events], shown: Passing) -> Map:
+    """Publish a frame per trial, and the table that says which trial each is."""
+    _publish(job, voxels, "duration", durations, slice(None), "s", {}, Frames=_FRAMES)
+    trials, run = joined(events), np.repeat(np.arange(len(events)) + 1, [len(run) for run in events])
+    columns = {"run": run, "onset": trials.onset, "duration": trials.duration, "trial_type": trials.condition}
+    columns |= {name: values for name, values in trials.values.items() if name not in columns}
+    job.publish_table([{name: values[i] for name, values in columns.items()} for i in range(len(trials))], "trials")
+    return shown.map("Mean duration", job.image("mean_duration", voxels, durations.value.mean(0)), "s", signed=False)
+
+
+def _publish(
+    job: Job,
+    voxels: Voxels,
+    stat: str,
+    estimate: Estimate,
+    rows: int | slice,
+    unit: str,
+    before: Mapping[str, str],
+    **about: Any,
+) -> str:
+    """Publish a value and the ends of its interval, and return the name of the first."""
+    file = job.publish_map(voxels, estimate.value[rows], stat, unit, before, **about)
+    for end, values in (("Low", estimate.low), ("High", estimate.high)):
+        job.publish_map(voxels, values[rows], stat + end, unit, before, Interval="approximate 95%", **about)
+    return file
+
+
+def _report_status(job: Job, voxels: Voxels, status: Array, responsive: Array) -> None:
+    counts, among = (np.bincount(values, minlength=3).tolist() for values in (status, status[responsive]))
+    job.publish_map(
+        voxels,
+        status,
+        "status",
+        "see Levels",
+        Levels=_STATUS,
+        NotConverged=counts[NOT_CONVERGED],
+        AtBound=counts[AT_BOUND],
+    )
+    job.record.figures["Not converged"] = counts[NOT_CONVERGED]
+    rows = [[text.capitalize(), *numbers] for text, *numbers in zip(_STATUS.values(), counts, among, strict=True)]
+    caption = "A voxel without a response has no shape to find, and often ends at a bound."
+    job.show(
+        Table(
+            title="Convergence",
+            section="results",
+            caption=caption,
+            columns=["Fit", "Voxels", "With p < 0.001"],
+            rows=rows,
+        )
+    )
+    if counts[NOT_CONVERGED]:
+        job.warn(
+            f"The fit did not converge in {counts[NOT_CONVERGED]} of {len(status)} voxels, {among[NOT_CONVERGED]} of "
+            "them with a response. They are 2 in the stat-status map; more iterations may help."
+        )
+        file = job.image("not_converged", voxels, status == NOT_CONVERGED)
+        job.show(Map(title="Fits that did not converge", section="results", file=file, unit=""))
+    if among[AT_BOUND] > max(sum(among) / 2, 10):
+        job.find(
+            "result",
+            "note",
+            f"{among[AT_BOUND]} of {sum(among)} responsive voxels have a parameter at a bound; consider wider bounds.",
+        )
+
+
+def _show_best(job: Job, loaded: Loaded, fit: ShapeFit, best: int, unit: str) -> None:
+    design = fit.solution.design
+    panels = [series_panel(loaded.scans, fit.solution, best, unit, voxel_name(loaded.voxels, loaded.scans, best))]
+    if durations := fit.parameters.get("duration"):
+        value, low, high = (values[:, best] for values in vars(durations).values())
+        trace = Trace("Fitted", np.arange(len(value)) + 1, value, low=low, high=high, style="points")
+        panels.append(Panel([trace], "Trial", "Duration (s)", "With approximate 95% intervals"))
+    else:
+        curves = fit.solution.coefficients[:, best].reshape(design.shape) @ design.basis.curves.T
+        traces = [
+            Trace(name, design.basis.lags[::2], curve[::2])
+            for name, curve in zip(design.conditions, curves, strict=True)
+        ]
+        title = ", ".join(f"{name} {estimate.value[0, best]:.3g}" for name, estimate in fit.parameters.items())
+        panels.append(Panel(traces, "Lag (s)", unit, title, level=0))
+    caption = "The voxel with the strongest response, without drift and confounds."
+    job.show(Plot(title="Best voxel", section="results", caption=caption, panels=panels, columns=2))
