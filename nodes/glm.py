@@ -1,14 +1,27 @@
 """The `glm` step."""
 
-from typing import Annotated
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated, Any
 
-from pydantic import Field
+import numpy as np
+from pydantic import Field, StrictBool
 
-from ..methods.fitting.estimator import Fit
+from ..methods.errors import AnalysisError
+from ..methods.events import Events, conditions_of
+from ..methods.fitting.contrasts import Contrast, contrasts_of
+from ..methods.fitting.estimator import Estimator, Fit
 from ..methods.hrf import HrfName
 from ..methods.models.canonical import Canonical, Derivative
+from ..methods.models.volterra import NONLINEARITY, Volterra
 from .core.fit import FitParams, FitStep
-from .core.params import OneOrMany
+from .core.job import Job
+from .core.model import Analysis
+from .core.noise import noise_model
+from .core.params import Names, OneOrMany
+from .core.preview import Inspection
+from .core.scans import Loaded, nuisance_runs
+from .core.volterra_outputs import publish_nonlinearity
 
 _NAMES = {
     "spm": "the double-gamma response of Friston et al. (1998)",
@@ -24,6 +37,20 @@ class GlmParams(FitParams):
     derivatives: Annotated[tuple[Derivative, ...], OneOrMany] = Field(
         (), description="Derivatives of the response to add. t tests use the response itself; F tests use these too."
     )
+    volterra: StrictBool | Names = Field(
+        False,
+        description="Add second-order Volterra terms, and their F test `nonlinearity`. `true` takes all events as one "
+        "stimulus; a list takes those of these conditions.",
+    )
+
+    def contrasts_for(self, conditions: Sequence[str]) -> dict[str, Contrast]:
+        """Every test that the step reports."""
+        contrasts = contrasts_of(self.contrasts, conditions)
+        if not self.volterra:
+            return contrasts
+        if NONLINEARITY in contrasts:
+            raise AnalysisError(f"volterra names its test {NONLINEARITY!r}; rename that contrast", ("contrasts",))
+        return contrasts | {NONLINEARITY: Contrast(np.eye(len(conditions)), "F")}
 
 
 class Glm(FitStep[GlmParams]):
@@ -35,6 +62,31 @@ class Glm(FitStep[GlmParams]):
     @classmethod
     def response_model(cls, params: GlmParams) -> Canonical:
         return Canonical(params.hrf, tuple(dict.fromkeys(params.derivatives)))
+
+    @classmethod
+    def estimator(cls, params: GlmParams, state: dict[str, Any]) -> Estimator:
+        return cls._volterra(params) if params.volterra else super().estimator(params, state)
+
+    @classmethod
+    def _volterra(cls, params: GlmParams) -> Volterra:
+        conditions = () if isinstance(params.volterra, bool) else params.volterra
+        return Volterra(cls.response_model(params), noise_model(params.noise), conditions, params.modulators)
+
+    @classmethod
+    def inspect(cls, params: GlmParams, inspection: Inspection, events: Sequence[Events]) -> None:
+        super().inspect(params, inspection, events)
+        if params.volterra:
+            before = inspection.inputs
+            params.contrasts_for(conditions_of(events))
+            runs = nuisance_runs(before.timing, before.drift, before.confounds, params.confounds)
+            cls._volterra(params).expand(runs, events)
+
+    def analyse(self, params: GlmParams, job: Job, loaded: Loaded, events: Sequence[Events]) -> Analysis:
+        analysis = super().analyse(params, job, loaded, events)
+        if not params.volterra:
+            return analysis
+        added = publish_nonlinearity(job, self._volterra(params), loaded, events)
+        return replace(analysis, estimates=(analysis.estimates or {}) | added)
 
     def summary(self, params: GlmParams, fit: Fit) -> str:
         derivatives = f" and its {' and '.join(params.derivatives)} derivative" if params.derivatives else ""

@@ -1,0 +1,145 @@
+"""Second-order Volterra terms (Friston et al. 1998), and a test of whether responses add up linearly.
+
+The terms are the products of the stimulus convolved with the response and with its derivatives. For an isolated event
+such a product is just another response shape, so a linear voxel with an unusual shape would look nonlinear. The
+terms are therefore tested against a linear model that is given a free shape as well.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import AnalysisError, suggest
+from ..events import Events, conditions_of, typical_duration
+from ..fitting.contrasts import Contrast
+from ..fitting.design import Basis, Design, adjusted, convolve, require_estimable
+from ..fitting.estimator import Estimator, Solution
+from ..fitting.inference import Hypothesis, Test
+from ..fitting.scans import Run, Scans
+from ..hrf import GammaSum
+from ..timing import Timing
+from .canonical import Canonical
+
+NONLINEARITY = "nonlinearity"
+_FREE_SHAPE = [GammaSum(((1.0, 6 + mean / 2, mean / (6 + mean / 2), 0.0),)) for mean in np.geomspace(2, 24, 10)]
+_LEAST_NEW = 1e-4  # The share of its variance that a term must add to those before it, to be kept.
+_REMEDY = "use longer runs, merge conditions, or set volterra: false"
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """`design` holds the canonical columns, then the free shape's, then the `n_second` second-order ones.
+
+    The added columns are orthogonal to those before them; `mixing` takes coefficients back to the raw terms.
+    """
+
+    design: Design
+    mixing: Array
+    n_second: int
+
+
+@dataclass(frozen=True, eq=False)
+class Nonlinearity:
+    """The F test of the second-order terms, and the fit that holds them."""
+
+    test: Test
+    solution: Solution
+    expansion: Expansion
+
+
+@dataclass(frozen=True)
+class Volterra(Estimator):
+    """The canonical model, whose predictions take in the second-order terms and whose tests include `NONLINEARITY`.
+
+    The events of `conditions` (default: all) are one stimulus. `modulators` name the columns that made conditions
+    which are no stimulus of their own.
+    """
+
+    model: Canonical = field(default_factory=Canonical)
+    conditions: tuple[str, ...] = ()
+    modulators: tuple[str, ...] = ()
+
+    def expand(self, runs: Sequence[Run], events: Sequence[Events]) -> Expansion:
+        timings = [run.timing for run in runs]
+        first = self.model.design(timings, events)
+        free, second = self._terms(timings, self._stimulus(events), typical_duration(events))
+        raw = replace(first, x=np.concatenate([first.x, free, second], axis=2))
+        mixing, kept = _orthogonalising(adjusted(raw, runs).reshape(-1, raw.n_columns), first.n_columns)
+        n_second = int((kept >= first.n_columns + free.shape[2]).sum())
+        if not n_second:
+            raise AnalysisError(
+                "in this design the second-order terms cannot be told from a linear response of another shape; "
+                "linearity can be tested only where responses overlap by varying amounts",
+                ("volterra",),
+            )
+        names = [*first.columns, *(f"shape_{index + 1}" for index in range(len(kept) - first.n_columns - n_second))]
+        names += [f"second_order_{index + 1}" for index in range(n_second)]
+        design = Design(raw.x @ mixing, tuple(names), replace(first.basis, names=("",)))
+        require_estimable(design, runs, _REMEDY)
+        return Expansion(design, mixing, n_second)
+
+    def nonlinearity(self, scans: Scans, events: Sequence[Events]) -> Nonlinearity:
+        expansion = self.expand(scans.runs, events)
+        design = expansion.design
+        weighted = self.noise.weigh(scans, design)
+        (test,) = weighted.test([Hypothesis(np.eye(design.n_columns)[-expansion.n_second :], "F")])
+        return Nonlinearity(test, Solution(design, weighted.statistics.least_squares(), scans.clock), expansion)
+
+    def interaction(self, found: Nonlinearity, events: Sequence[Events], gap: float, timing: Timing) -> Array:
+        """(volumes, voxels): the response to typical events at 0 and `gap` seconds, less the sum of each alone."""
+        duration = typical_duration(events)
+        both, early, late = (
+            self._terms([timing], [Events.of(onsets, duration=duration)], duration)[1][0]
+            for onsets in ([0, gap], [0], [gap])
+        )
+        return (both - early - late) @ found.expansion.mixing[-both.shape[1] :] @ found.solution.coefficients
+
+    def solutions(self, scans: Scans, events: Sequence[Events], left_out: Sequence[Array]) -> Iterator[Solution]:
+        design = self.expand(scans.runs, events).design
+        for statistics in self.noise.folds(scans, design, left_out):
+            yield Solution(design, statistics.least_squares(), scans.clock)
+
+    def _stimulus(self, events: Sequence[Events]) -> list[Events]:
+        present = conditions_of(events)
+        if unknown := [name for name in self.conditions if name not in present]:
+            raise AnalysisError(f"there is no condition {unknown[0]!r}; {suggest(unknown[0], present)}", ("volterra",))
+        modulated = {f"{name}_x_{column}" for name in present for column in self.modulators}
+        names = self.conditions or [name for name in present if name not in modulated]
+        chosen = [run.take(np.isin(run.condition, names)) for run in events]
+        return [Events.of(run.onset, "stimulus", run.duration, run.amplitude) for run in chosen]
+
+    def _terms(self, timings: Sequence[Timing], stimulus: Sequence[Events], duration: float) -> tuple[Array, Array]:
+        """The free shape's columns and the second-order ones, each (clocks, volumes, terms)."""
+        model = replace(self.model, derivatives=tuple(dict.fromkeys(("time", *self.model.derivatives))))
+        basis = model.basis(timings, [Events.of(0, duration=duration)])
+        linear = convolve(basis, timings, stimulus).x
+        i, j = np.triu_indices(linear.shape[2])
+        free = convolve(_free_shape(basis), timings, stimulus).x
+        return np.concatenate([linear, free], axis=2), linear[..., i] * linear[..., j]
+
+    def test(self, scans: Scans, events: Sequence[Events], contrasts: Mapping[str, Contrast]) -> dict[str, Test]:
+        """A contrast named `NONLINEARITY` is the test of the second-order terms, whatever its weights."""
+        linear = {name: contrast for name, contrast in contrasts.items() if name != NONLINEARITY}
+        tests = super().test(scans, events, linear) if linear else {}
+        return tests | ({NONLINEARITY: self.nonlinearity(scans, events).test} if NONLINEARITY in contrasts else {})
+
+
+def _free_shape(like: Basis) -> Basis:
+    def evaluate(lag: Array, duration: Array) -> Array:
+        return np.column_stack([function.response(lag, duration) for function in _FREE_SHAPE])
+
+    names = tuple(f"_{index}" for index in range(len(_FREE_SHAPE)))
+    return replace(like, evaluate=evaluate, names=names, last=max(function.length for function in _FREE_SHAPE))
+
+
+def _orthogonalising(x: Array, n_fixed: int) -> tuple[Array, Array]:
+    """Gram-Schmidt on the columns after the first `n_fixed`: the mixing (columns, kept), and which are kept."""
+    kept, mixing = list(range(n_fixed)), np.eye(x.shape[1], n_fixed)
+    for column in range(n_fixed, x.shape[1]):
+        weights = np.eye(x.shape[1])[column] - mixing @ np.linalg.lstsq(x @ mixing, x[:, column])[0]
+        if (new := ((x @ weights) ** 2).sum()) > _LEAST_NEW * (x[:, column] ** 2).sum():
+            kept.append(column)
+            mixing = np.column_stack([mixing, weights / np.sqrt(new / len(x))])
+    return mixing, np.array(kept)
