@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...formats.spaces import Grid
+from ...formats.spaces import Grid, Regions, Space
 from ...methods.arrays import Array
 from .packing import Upright, grey_levels, pack
 
@@ -155,9 +155,19 @@ class Cine(Block):
         }
 
 
+def rounded(value: float, digits: int = 3) -> float:
+    """To significant digits, for a table."""
+    return float(f"{value:.{digits}g}")
+
+
+def elements(space: Space) -> str:
+    """What a space is made of, for a caption."""
+    return "voxels" if isinstance(space, Grid) else "regions" if isinstance(space, Regions) else "vertices"
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, float):
-        return float(f"{value:.6g}") if math.isfinite(value) else None
+        return rounded(value, 6) if math.isfinite(value) else None
     if isinstance(value, Block):
         return value.as_json()
     if isinstance(value, Trace | Panel):

@@ -9,6 +9,7 @@ import numpy as np
 from ...methods.arrays import Array
 from .packing import pack
 
+DETAILS = "details.npz"
 DETAIL_BYTES = 3_000_000  # The most that one viewer's voxels take of the page.
 
 

@@ -1,13 +1,22 @@
-"""What a fit shows in the report."""
+"""What a fit shows in the report. All of it is worked out on few voxels."""
 
 from collections.abc import Mapping
 
+import numpy as np
+
+from ...methods.arrays import Array
 from ...methods.fitting.contrasts import Contrast
+from ...methods.fitting.diagnostics import evenly, parts, relative_spectrum, responses
 from ...methods.fitting.estimator import Fit
 from ...methods.fitting.inference import Test
 from ...methods.fitting.measures import Errors, Quality
-from .blocks import Map, Panel, Plot, Trace
+from .blocks import Panel, Plot, Trace
+from .design_views import show_design
 from .job import Job, Voxels
+from .result_views import show_results
+
+_SAMPLE, _EXAMPLES, _POINTS = 256, 25, 150
+_FREQUENCY = "Frequency (Hz)"
 
 
 def show_fit(
@@ -22,20 +31,66 @@ def show_fit(
     unit: str,
 ) -> None:
     """`files` names the published maps, by contrast and statistic."""
-    best, lags = int(measures.r2.argmax()), fit.design.basis.lags
-    responses = fit.design.basis.curves @ fit.coefficients[:, :, best].T
-    traces = [Trace(name, lags, responses[:, index]) for index, name in enumerate(fit.design.conditions)]
-    job.show(Plot(title="Best voxel", section="results", panels=[Panel(traces, "Lag (s)", unit, level=0)]))
-    for name in tests:
-        shown = files[name].get("effect", files[name]["z"])
-        job.show(
-            Map(
-                title=name,
-                section="results",
-                file=shown,
-                unit=unit,
-                colours="signed",
-                gate=files[name]["z"],
-                threshold=3.29,
-            )
-        )
+    show_design(job, fit, contrasts)
+    shown = show_results(job, fit, voxels, contrasts, tests, files, measures.r2, errors, unit)
+    best = shown[np.argsort(-measures.r2[shown], kind="stable")[:_EXAMPLES]]
+    if fit.design.shape[1] > 1 and len(best) > 1:
+        _show_shapes(job, fit, best)
+    _show_drift(job, fit, best, measures.lff_index)
+    _show_residual_spectra(job, fit)
+
+
+def _show_shapes(job: Job, fit: Fit, best: Array) -> None:
+    """Kay et al. (2008), Figure 3."""
+    curves, lags = responses(fit, best), fit.design.basis.lags
+    largest = curves[np.arange(len(best)), np.abs(curves).max(2).argmax(1)]
+    peaks = np.take_along_axis(largest, np.abs(largest).argmax(1)[:, None], 1)
+    shapes = largest / np.where(peaks == 0, 1, peaks)
+    traces = [*(Trace("", lags, shape) for shape in shapes), Trace("Median", lags, np.median(shapes, axis=0))]
+    panel = Panel(traces, "Time from onset (s)", "Response / its peak", level=0)
+    caption = f"The largest response of each of the {len(best)} best-fitted series, scaled to a peak of 1."
+    job.show(Plot(title="Shapes of the response", section="results", caption=caption, panels=[panel]))
+
+
+def _show_drift(job: Job, fit: Fit, best: Array, lff_index: Array) -> None:
+    """Kay et al. (2008), Figures 5B, 5C and 8F, for the first run."""
+    (run, rows), split = fit.scans.parts[0], parts(fit, best)
+    timing = run.timing
+    kept = evenly(np.flatnonzero(timing.kept), _POINTS)
+    nuisance = split.nuisance[rows][kept] / np.maximum((split.stimulus + split.residual)[rows].std(0), 1e-30)
+    courses = [Trace("", timing.times[kept], (course - course.mean()).round(2)) for course in nuisance.T]
+    terms = {"Stimulus effects": split.stimulus[rows], "Drift terms": np.hstack([run.drift[:, 1:], run.filtered])}
+    taper = np.hanning(timing.n_volumes)[:, None]
+    spectra = [
+        Trace(name, hz, power / power.max())
+        for name, values in terms.items()
+        for hz, power in [relative_spectrum(taper * (values - values.mean(0)), [timing])]
+        if power.size
+    ]
+    panels = [
+        Panel(spectra, _FREQUENCY, "Power / its peak", "Spectra", log_x=True),
+        Panel(courses, "Time (s)", "Standard deviations", "Fitted drift and confounds", level=0),
+    ]
+    low, high = np.percentile(lff_index, [25, 75])
+    caption = (
+        "The first run of the best-fitted series. Where the two spectra overlap, drift and stimulus compete. The "
+        f"quartiles of the LFF magnitude index are {low:.2f} and {high:.2f}."
+    )
+    job.show(Plot(title="Drift", section="design", caption=caption, panels=panels))
+
+
+def _show_residual_spectra(job: Job, fit: Fit) -> None:
+    sample = evenly(np.arange(fit.scans.n_voxels), _SAMPLE)
+    before = parts(fit, sample).residual
+    after = fit.weighted.whiten(before, sample)
+    series = {"Before whitening": before, "After whitening": after}
+    if np.array_equal(before, after):
+        series = {"Not whitened": before}
+    traces = [Trace(name, *relative_spectrum(values, fit.scans.timings)) for name, values in series.items()]
+    caption = (
+        f"The mean over {len(sample)} of the fitted series. The p values hold if the spectrum "
+        f"{'after whitening is flat' if len(series) > 1 else 'is flat, as this fit assumes white noise'}. "
+        "It dips where the drift terms and the design have taken up noise."
+    )
+    panel = Panel(traces, _FREQUENCY, "Power / mean power", log_x=True, log_y=True, level=1)
+    job.show(Plot(title="Residual spectra", section="audit", caption=caption, panels=[panel]))

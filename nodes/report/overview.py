@@ -8,8 +8,9 @@ import numpy as np
 from ...formats.images import Image, open_image, read_mask
 from ...formats.spaces import Grid, Regions, Space
 from ...methods.arrays import Array
+from ...methods.fitting.diagnostics import evenly
 from ...methods.timing import Timing
-from ..core.blocks import Matrix
+from ..core.blocks import Matrix, elements
 from ..core.record import Finding
 from ..core.things import Things
 from .sources import Source
@@ -37,8 +38,7 @@ class Overview:
         timed = [source for source in sources[: sources.index(made[-1]) + 1] if source.files("timing")]
         things = Things({"series": made[-1].files("series"), "timing": timed[-1].files("timing")})
         first = things.series[0]
-        brain = np.flatnonzero(_brain(sources, first))
-        sample = brain[np.linspace(0, len(brain) - 1, min(_ROWS, len(brain))).astype(int)]
+        sample = evenly(np.flatnonzero(_brain(sources, first)), _ROWS)
         total, runs, timings = np.zeros(first.space.size), [], []
         for image, timing in zip(things.series, things.timings, strict=True):
             if image.space.matches(first.space):
@@ -60,12 +60,12 @@ class Overview:
             stretches = np.pad(scores, ((0, -len(scores) % pooled), (0, 0))).reshape(-1, pooled, scores.shape[1])
             scores = np.take_along_axis(stretches, np.abs(stretches).argmax(1)[:, None], 1)[:, 0]
         what = (
-            "Voxels" if isinstance(self.space, Grid) else "Regions" if isinstance(self.space, Regions) else "Vertices"
+            elements(self.space).capitalize()
         )
         return Matrix(
             title="Carpet plot",
             section="quality",
-            caption=f"The series after {self.name}, each scaled within its run. Vertical bands are changes that the "
+            caption=f"The series as they left the step {self.name}, each scaled within its run. Vertical bands are changes that the "
             "whole brain shares, such as movement, breathing or scanner spikes.",
             values=(8 * scores.T.clip(-2.5, 2.5)).round() / 8,
             x_label="Time (s)" if len(self.runs) == 1 else "Time, runs end to end (s)",

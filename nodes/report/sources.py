@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from ..core.forks import step_of
 from ..core.record import VIEWS, Record
 
 
@@ -39,12 +40,6 @@ class Said:
     text: str
     level: str = "note"
     names: list[str] = field(default_factory=list)
-
-
-def step_of(name: str) -> str:
-    """The name that all forks of a sweep share."""
-    start, end = name.find("["), name.rfind("]")
-    return name[:start] + name[end + 1 :] if 0 <= start < end else name
 
 
 def by_step(sources: Sequence[Source]) -> Mapping[str, list[Source]]:

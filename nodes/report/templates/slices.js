@@ -4,18 +4,18 @@ const SIDES = [["P", "A"], ["L", "R"], ["L", "R"]];
 const inPlane = (normal) => range(3).filter((axis) => axis !== normal);
 
 // Pixels per mm, for one pane per normal in a row.
-function paneZoom(grid, width, height) {
+function paneZoom(grid, width, height, gap = 44) {
   const mm = (axis) => grid.shape[axis] * grid.mm[axis];
   const across = grid.normals.reduce((sum, normal) => sum + mm(inPlane(normal)[0]), 0);
-  return Math.min((width - 4 * grid.normals.length) / across, height / Math.max(...grid.normals.map((normal) => mm(inPlane(normal)[1]))));
+  return Math.min((width - gap * grid.normals.length) / across, height / Math.max(...grid.normals.map((normal) => mm(inPlane(normal)[1]))));
 }
 
-function makePane(grid, normal, zoom, marked = true) {
+function makePane(grid, normal, zoom) {
   const [across, up] = inPlane(normal);
   const [columns, rows] = [grid.shape[across], grid.shape[up]];
   const size = `width:${Math.floor(columns * grid.mm[across] * zoom)}px;height:${Math.ceil(rows * grid.mm[up] * zoom)}px`;
   const canvas = html("canvas", { style: size });
-  const sides = ["left", "right"].map((side, index) => marked && html("span", { class: side }, SIDES[normal][index]));
+  const sides = ["left", "right"].map((side, index) => html("span", { class: side }, SIDES[normal][index]));
   return { node: html("div", { class: "pane", "data-normal": normal }, canvas, sides), canvas, columns, rows, across, up, normal };
 }
 
@@ -25,7 +25,7 @@ class GridView {
     const zoom = paneZoom(grid, width - 12, grid.normals.length > 1 ? 270 : 340);
     const main = grid.normals.map((normal) => makePane(grid, normal, zoom));
     const count = grid.normals.length > 1 ? Math.min(grid.shape[2], 9) : 0;
-    const small = paneZoom({ ...grid, normals: [2] }, (width - 12) / 9, 130);
+    const small = paneZoom({ ...grid, normals: [2] }, (width - 44) / 9, 130, 4);
     const strip = range(count).map((index) => ({ ...makePane(grid, 2, small), slice: Math.floor(((index + 0.5) * grid.shape[2]) / count) }));
     this.panes = [...main, ...strip];
     for (const pane of this.panes) {
@@ -33,8 +33,8 @@ class GridView {
       if (pane.slice === undefined) pane.node.append((pane.cursor = html("span", { class: "cursor" })));
       pane.canvas.onpointerdown = pane.canvas.onpointermove = (event) => event.buttons === 1 && pick(this.under(pane, event));
     }
-    const row = (panes) => panes.length > 0 && html("div", { class: "slices" }, panes.map((pane) => pane.node));
-    this.node = html("div", { tabindex: 0, "aria-label": "Slices. The arrow and page keys move the cursor." }, row(main), row(strip));
+    const row = (panes, kind) => panes.length > 0 && html("div", { class: `slices ${kind}` }, panes.map((pane) => pane.node));
+    this.node = html("div", { tabindex: 0, "aria-label": "Slices. The arrow and page keys move the cursor." }, row(main, "main"), row(strip, "strip"));
     this.node.onkeydown = (event) => {
       const key = ["ArrowLeft", "ArrowRight", "ArrowDown", "ArrowUp", "PageDown", "PageUp"].indexOf(event.key);
       if (key < 0) return;

@@ -1,0 +1,95 @@
+"""What a fit shows of its design."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ...methods.arrays import Array
+from ...methods.designs.collinearity import collinearity
+from ...methods.errors import listed
+from ...methods.fitting.contrasts import Contrast
+from ...methods.fitting.design import Design, adjusted
+from ...methods.fitting.estimator import Fit
+from ...methods.fitting.statistics import pseudo_inverse
+from .blocks import Matrix, Table, rounded
+from .job import Job
+
+_INFLATED = 10
+
+
+def show_design(job: Job, fit: Fit, contrasts: Mapping[str, Contrast]) -> None:
+    """Where slices have their own times, this is the design of the earliest."""
+    design, runs = fit.design, fit.scans.runs
+    job.show(
+        Matrix(
+            title="Design matrix",
+            section="design",
+            caption=f"The {design.n_columns} stimulus regressors. They were fitted together with "
+            f"{sum(run.design_basis.shape[1] for run in runs)} terms for baseline, drift and confounds.",
+            values=design.x[0].T,
+            x_label="Time (s)" if len(runs) == 1 else "Time, runs end to end (s)",
+            y_label="Regressor",
+            unit="regressor value",
+            colours="signed",
+            y_names=design.columns,
+            extent=(0, sum(run.timing.duration for run in runs), design.n_columns, 0),
+        )
+    )
+    x = adjusted(Design(design.x[:1], design.conditions, design.basis), runs)[0]
+    gram = x.T @ x
+    # A canonical effect is a regressor's own coefficient; a deconvolved one is a mean over lags.
+    effects = np.kron(np.eye(len(design.conditions)), design.basis.effect)
+    covariance = effects @ pseudo_inverse(gram) @ effects.T
+    if len(design.conditions) > 1:
+        _show_correlation(job, design, covariance)
+    _show_efficiency(job, fit, contrasts, covariance, _alone(design, gram))
+
+
+def _alone(design: Design, gram: Array) -> Array:
+    """The variance of each condition's effect if it were the only condition."""
+    blocks = np.einsum("cfcj->cfj", gram.reshape(*design.shape, *design.shape))
+    return np.array([design.basis.effect @ pseudo_inverse(block) @ design.basis.effect for block in blocks])
+
+
+def _show_correlation(job: Job, design: Design, covariance: Array) -> None:
+    deviation = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    job.show(
+        Matrix(
+            title="Collinearity",
+            section="design",
+            caption="How the errors of the conditions' effects correlate, under white noise. Near −1 the design "
+            "can hardly tell two conditions apart; near +1 it can hardly tell them from the baseline.",
+            values=covariance / np.outer(deviation, deviation),
+            x_label="Condition",
+            y_label="Condition",
+            unit="correlation",
+            colours="signed",
+            x_names=design.conditions,
+            y_names=design.conditions,
+            limits=(-1, 1),
+        )
+    )
+
+
+def _show_efficiency(job: Job, fit: Fit, contrasts: Mapping[str, Contrast], covariance: Array, alone: Array) -> None:
+    rows, inflated = [], []
+    for name, contrast in contrasts.items():
+        variance = float(np.trace(contrast.weights @ covariance @ contrast.weights.T))
+        inflation = variance / max(float((contrast.weights**2 @ alone).sum()), 1e-300)
+        rows.append([name, contrast.kind, rounded(1 / variance) if variance > 0 else None, rounded(inflation)])
+        inflated += [name] * (inflation > _INFLATED and contrast.kind == "t")
+    whole = collinearity(fit.design, fit.scans.runs)
+    job.show(
+        Table(
+            title="Efficiency",
+            section="design",
+            caption="Efficiency is 1 over the variance of a contrast's effects under white noise of variance 1. "
+            "Inflation is how many times larger that variance is than if the conditions did not overlap. The whole "
+            f"design has rank {whole.rank} of {fit.design.n_columns} and an efficiency of {whole.efficiency:.3g}.",
+            columns=["Contrast", "Test", "Efficiency", "Variance inflation"],
+            rows=rows,
+        )
+    )
+    if inflated:
+        text = f"Overlap between conditions inflates the variance of {listed(inflated)} over {_INFLATED} times."
+        job.find("result", "note", text)
