@@ -51,7 +51,9 @@ def show_results(
         test = tests.get(name)
         effect = test.effect if test and test.effect is not None else _largest_effect(fit, contrast)
         file = files[name].get("effect") or job.image(f"shown{index}", voxels, effect)
-        maps.append(_map(name, contrast, file, unit, untested if untested and not test else _gate(tests[name], files[name])))
+        maps.append(
+            _map(name, contrast, file, unit, untested if untested and not test else _gate(tests[name], files[name]))
+        )
         table, its_peaks = _cluster_table(fit, voxels, test, effect, unit)
         tables.append(table)
         peaks += its_peaks
@@ -130,7 +132,9 @@ def _cluster_table(fit: Fit, voxels: Voxels, test: Test | None, effect: Array, u
         for place, peak in zip(places, peaks, strict=True)
     ]
     columns += [f"Effect ({unit})", "z score", "p, Bonferroni"]
-    table = Table(title="Clusters", section="results", caption=caption, columns=columns, rows=rows, voxels=flat[peaks].tolist())
+    table = Table(
+        title="Clusters", section="results", caption=caption, columns=columns, rows=rows, voxels=flat[peaks].tolist()
+    )
     return table, peaks
 
 

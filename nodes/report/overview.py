@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...formats.images import Image, open_image, read_mask
-from ...formats.spaces import Grid, Regions, Space
+from ...formats.spaces import Grid, Space
 from ...methods.arrays import Array
 from ...methods.fitting.diagnostics import evenly
 from ...methods.timing import Timing
@@ -59,14 +59,12 @@ class Overview:
         if (pooled := -(-len(scores) // _COLUMNS)) > 1:  # Keep each stretch's extreme, so that no spike is lost.
             stretches = np.pad(scores, ((0, -len(scores) % pooled), (0, 0))).reshape(-1, pooled, scores.shape[1])
             scores = np.take_along_axis(stretches, np.abs(stretches).argmax(1)[:, None], 1)[:, 0]
-        what = (
-            elements(self.space).capitalize()
-        )
+        what = elements(self.space).capitalize()
         return Matrix(
             title="Carpet plot",
             section="quality",
-            caption=f"The series as they left the step {self.name}, each scaled within its run. Vertical bands are changes that the "
-            "whole brain shares, such as movement, breathing or scanner spikes.",
+            caption=f"The series from the step {self.name}, each scaled within its run. Vertical bands are changes "
+            "that the whole brain shares, such as movement, breathing or scanner spikes.",
             values=(8 * scores.T.clip(-2.5, 2.5)).round() / 8,
             x_label="Time (s)" if len(self.runs) == 1 else "Time, runs end to end (s)",
             y_label=f"{what} (an even sample)" if scores.shape[1] == _ROWS else what,
