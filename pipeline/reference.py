@@ -34,7 +34,9 @@ def parameters(model: type[BaseModel]) -> list[Parameter]:
     return list(_parameters(schema, definitions, "", {}))
 
 
-def _parameters(schema: Schema, definitions: dict[str, Schema], prefix: str, told: dict[int, str]) -> Iterator[Parameter]:
+def _parameters(
+    schema: Schema, definitions: dict[str, Schema], prefix: str, told: dict[int, str]
+) -> Iterator[Parameter]:
     """`told` has the places at which nested models were listed already."""
     for name, about in schema.get("properties", {}).items():
         default = "" if about.get("default") is None else json.dumps(about["default"]).replace('"', "")
@@ -71,11 +73,18 @@ def _values(schema: Schema, definitions: dict[str, Schema]) -> str:
     if kind == "array":
         if "prefixItems" in schema:
             return f"[{', '.join(_values(item, definitions) for item in schema['prefixItems'])}]"
-        return f"list of ({items})" if " " in (items := _values(schema.get("items", {}), definitions)) else f"list of {items}"
+        return (
+            f"list of ({items})"
+            if " " in (items := _values(schema.get("items", {}), definitions))
+            else f"list of {items}"
+        )
     if kind == "object":
         return "map"
     word = "path" if "path" in schema.get("format", "") else _WORDS.get(kind[0] if isinstance(kind, list) else kind)
-    bounds = ", ".join(f"{sign} {schema[key]:g}" for key, sign in _BOUNDS.items() if key in schema)
+    limits = {key: schema[key] for key in _BOUNDS if key in schema}
+    if "minimum" in limits:  # A field's own bound narrows that of its type.
+        limits.pop("exclusiveMinimum", None)
+    bounds = ", ".join(f"{_BOUNDS[key]} {limit:g}" for key, limit in limits.items())
     return f"{word or 'anything'} {bounds}".strip()
 
 
@@ -88,7 +97,9 @@ def _things(kind: str) -> str:
     step = step_class(kind)
     lists = {"Needs": step.needs, "Also reads": step.wants, "Provides": step.provides}
     sentences = [f"{verb}: {', '.join(things)}." for verb, things in lists.items() if things]
-    return " ".join(sentences + ["Gathers its parents."] * step.gathers + ["Runs once per study."] * (step.scope == "study"))
+    return " ".join(
+        sentences + ["Gathers its parents."] * step.gathers + ["Runs once per study."] * (step.scope == "study")
+    )
 
 
 def _wrapped(text: str, width: int, first: str = "", indent: int = 0) -> str:
@@ -137,7 +148,9 @@ def reference_page() -> str:
         "## Keys of every step",
         _table(parameters(Wiring)),
         "## Steps",
-        "\n".join(["| Kind | What it does |", "| --- | --- |", *(f"| [`{k}`](#{k}) | {_help(k)[0]} |" for k in kinds())]),
+        "\n".join(
+            ["| Kind | What it does |", "| --- | --- |", *(f"| [`{k}`](#{k}) | {_help(k)[0]} |" for k in kinds())]
+        ),
     ]
     for kind in kinds():
         parts += [f"### {kind}", *_help(kind), _things(kind), _table(parameters(step_class(kind).Params))]

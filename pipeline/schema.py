@@ -45,7 +45,9 @@ def resolved(schema: Schema, definitions: dict[str, Schema]) -> Schema:
 
 def config_schema() -> Schema:
     """No key of a step is required, since `extends` or a sweep may give it."""
-    (settings, wiring, *params), definitions = model_schemas([Settings, Wiring, *(step_class(k).Params for k in kinds())])
+    (settings, wiring, *params), definitions = model_schemas(
+        [Settings, Wiring, *(step_class(k).Params for k in kinds())]
+    )
     shared = wiring["properties"] | {"use": {"enum": kinds(), "description": Wiring.model_fields["use"].description}}
     own = {f"step.{kind}": _step(kind, schema, shared) for kind, schema in zip(kinds(), params, strict=True)}
     by_use = [{"if": _uses({"const": kind}), "then": {"$ref": f"#/$defs/step.{kind}"}} for kind in kinds()]

@@ -35,25 +35,19 @@ def parts(fit: Fit, voxels: Array) -> Parts:
     return Parts(stimulus, y - stimulus - residual, residual)
 
 
-def responses(fit: Fit, voxels: Array) -> Array:
-    """(voxels, conditions, lags), in the reported units."""
-    coefficients = fit.solution.coefficients.take(voxels, axis=1) * fit.unit[voxels]
-    return coefficients.T.reshape(len(voxels), *fit.design.shape) @ fit.design.basis.curves.T.astype(np.float32)
+def coefficients(fit: Fit, voxels: Array) -> Array:
+    """(voxels, conditions, functions), in the reported units."""
+    return (fit.solution.coefficients.take(voxels, axis=1) * fit.unit[voxels]).T.reshape(-1, *fit.design.shape)
 
 
-def response_errors(fit: Fit, voxels: Array, errors: Errors | None) -> Array:
-    """The standard errors of `responses`: the jackknife's, or else those of the unconstrained weighted fit.
-
-    The jackknife keeps no covariance, so it takes the functions of a basis to be uncorrelated.
-    """
-    curves, statistics = fit.design.basis.curves, fit.weighted.statistics
+def coefficient_errors(fit: Fit, voxels: Array, errors: Errors | None) -> Array:
+    """The standard errors of `coefficients`: the jackknife's, or else those of the unconstrained weighted fit."""
     if errors:
-        return np.sqrt(errors.coefficient_error[:, :, voxels].transpose(2, 0, 1) ** 2 @ curves.T**2)
-    blocks = np.einsum("gcfcj->gcfj", statistics.inverse.reshape(-1, *fit.design.shape, *fit.design.shape))
-    factors = ((curves @ blocks) * curves).sum(-1)[statistics.group[voxels]]
-    error = statistics.error(statistics.least_squares())[voxels]
-    variance = error / max(statistics.dof - fit.design.n_columns, 1) * fit.unit[voxels] ** 2
-    return np.sqrt(np.maximum(factors, 0) * variance[:, None, None])
+        return errors.coefficient_error[:, :, voxels].transpose(2, 0, 1)
+    statistics = fit.weighted.statistics
+    factors = np.einsum("gpp->gp", statistics.inverse)[statistics.group[voxels]]
+    variance = statistics.error(statistics.least_squares())[voxels] / max(statistics.dof - fit.design.n_columns, 1)
+    return (np.sqrt(np.abs(factors) * variance[:, None]) * fit.unit[voxels, None]).reshape(-1, *fit.design.shape)
 
 
 def relative_spectrum(series: Array, timings: Sequence[Timing], n_bands: int = 40) -> tuple[Array, Array]:

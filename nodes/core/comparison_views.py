@@ -13,7 +13,7 @@ from .details import DETAILS, VoxelDetails
 from .forks import choices_of, step_of
 from .job import Job, Voxels
 from .model import Model
-from .verdict import Row, is_clear, margins, ranked, verdict
+from .verdict import BEST, Row, is_clear, margins, ranked, verdict
 
 _LABELS = {"r2_fit": "Fit R² (%)", "r2_cv": "Held-out R² (%)", "r2_cv_adjusted": "Drift-adjusted held-out R² (%)"}
 _MOST_PANELS, _MOST_LINES, _MOST_BARS, _MOST_POINTS = 6, 7, 24, 1000
@@ -38,7 +38,7 @@ def show_comparison(
     if comparable:
         finding, best = verdict(rows, pairs, noun)
         job.record.findings.append(finding)
-        job.record.figures |= {"Best model": best, _LABELS["r2_cv"]: round(100 * order[0]["r2_cv"], 1)}
+        job.record.figures |= {BEST: best, _LABELS["r2_cv"]: round(100 * order[0]["r2_cv"], 1)}
     _show_bars(job, order[:_MOST_BARS], measures, over)
     _show_table(job, order, measures, margins(pairs) if comparable else {}, over)
     for parameter in dict.fromkeys(parameter for row in rows for parameter in choices_of(row["model"])):
@@ -148,13 +148,8 @@ def _show_one_voxel(
     place = places[np.mean([scores[name].r2_cv[places] for name in kept], axis=0).argmax()]
     panels = []
     for name, details in kept.items():
-        (index,) = np.flatnonzero(details.voxels == flat[place])
-        traces = [
-            Trace(str(condition), details.lags, response, error)
-            for condition, response, error in zip(
-                details.conditions[: 2 * _MOST_LINES], details.responses[index], details.errors[index], strict=False
-            )
-        ]
+        curves = zip(details.conditions[: 2 * _MOST_LINES], *details.responses(flat[place]), strict=False)
+        traces = [Trace(str(condition), details.lags, response, error) for condition, response, error in curves]
         title = f"{name}: {scores[name].r2_cv[place]:.0%}"
         panels.append(Panel(traces, "Time from onset (s)", details.unit.capitalize(), title, level=0))
     caption = "Each model's responses, ± 1 standard error, and its held-out R², where the models predict best."

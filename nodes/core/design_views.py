@@ -24,8 +24,8 @@ def show_design(job: Job, fit: Fit, contrasts: Mapping[str, Contrast]) -> None:
         Matrix(
             title="Design matrix",
             section="design",
-            caption=f"The {design.n_columns} stimulus regressors. They were fitted together with "
-            f"{sum(run.design_basis.shape[1] for run in runs)} terms for baseline, drift and confounds.",
+            caption=f"The stimulus regressors ({design.n_columns}). They were fitted together with terms for "
+            f"baseline, drift and confounds ({sum(run.design_basis.shape[1] for run in runs)}).",
             values=design.x[0].T,
             x_label="Time (s)" if len(runs) == 1 else "Time, runs end to end (s)",
             y_label="Regressor",

@@ -10,21 +10,23 @@ from ...methods.arrays import Array
 from .packing import pack
 
 DETAILS = "details.npz"
-DETAIL_BYTES = 3_000_000  # The most that one viewer's voxels take of the page.
+DETAIL_BYTES = 2_500_000  # The most that one viewer's voxels take of the page.
 
 
 @dataclass(frozen=True, eq=False)
 class VoxelDetails:
     """The voxels at the flat indices `voxels`, those most worth showing first.
 
-    `responses` and `errors` are (voxels, conditions, lags), and `error_name` says what the errors are. `series`
-    and `fitted` are (voxels, volumes), NaN where censored. `run_starts` are indices into `times`.
+    `coefficients` and their `errors` are (voxels, conditions, functions), and `curves` (lags, functions) turns them
+    into responses. `error_name` says what the errors are. `series` and `fitted` are (voxels, volumes), NaN where
+    censored. `run_starts` are indices into `times`.
     """
 
     voxels: Array
     conditions: Array
     lags: Array
-    responses: Array
+    curves: Array
+    coefficients: Array
     errors: Array
     error_name: str
     times: Array
@@ -34,9 +36,14 @@ class VoxelDetails:
     unit: str
 
     @staticmethod
-    def room(n_bytes: float, n_responses: int, n_volumes: int) -> int:
+    def room(n_bytes: float, n_coefficients: int, n_volumes: int) -> int:
         """How many voxels fit in so many bytes of the page, even if deflating gains nothing."""
-        return int(n_bytes * 0.75 / (4 * n_responses + 4 * n_volumes + 4))
+        return int(n_bytes * 0.75 / (4 * n_coefficients + 4 * n_volumes + 4))
+
+    def responses(self, voxel: int) -> tuple[Array, Array]:
+        """A voxel's (conditions, lags) responses, and their errors if those of its functions are uncorrelated."""
+        (rank,) = np.flatnonzero(self.voxels == voxel)
+        return self.coefficients[rank] @ self.curves.T, np.sqrt(self.errors[rank] ** 2 @ self.curves.T**2)
 
     def save(self, path: Path) -> str:
         """Returns the file's name, for a `Viewer`."""
@@ -50,12 +57,12 @@ class VoxelDetails:
 
     def packed(self, n_bytes: float) -> dict[str, Any] | None:
         """As many of the voxels as fit in `n_bytes`, for the page."""
-        n = self.room(n_bytes - 6 * len(self.times), len(self.conditions) * len(self.lags), len(self.times))
+        n = self.room(n_bytes - 6 * len(self.times) - 3 * self.curves.size, self.errors[0].size, len(self.times))
         if n < 1:
             return None
         content: dict[str, Any] = {
-            name: pack(getattr(self, name)[:n]) for name in ("responses", "errors", "series", "fitted")
+            name: pack(getattr(self, name)[:n]) for name in ("coefficients", "errors", "series", "fitted")
         }
         content |= {name: getattr(self, name).tolist() for name in ("conditions", "lags", "run_starts")}
         content |= {"voxels": pack(self.voxels[:n].astype(np.uint32)), "unit": self.unit, "error_name": self.error_name}
-        return content | {"milliseconds": pack((1000 * self.times).round().astype(np.uint32))}
+        return content | {"curves": pack(self.curves), "milliseconds": pack((1000 * self.times).round().astype(np.uint32))}

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...methods.arrays import Array
 from ...methods.fitting.contrasts import Contrast
-from ...methods.fitting.diagnostics import evenly, parts, relative_spectrum, responses
+from ...methods.fitting.diagnostics import coefficients, evenly, parts, relative_spectrum
 from ...methods.fitting.estimator import Fit
 from ...methods.fitting.inference import Test
 from ...methods.fitting.measures import Errors, Quality
@@ -36,13 +36,14 @@ def show_fit(
     best = shown[np.argsort(-measures.r2[shown], kind="stable")[:_EXAMPLES]]
     if fit.design.shape[1] > 1 and len(best) > 1:
         _show_shapes(job, fit, best)
-    _show_drift(job, fit, best, measures.lff_index)
+    if fit.scans.runs[0].data_basis.shape[1] > 1:
+        _show_drift(job, fit, best, measures.lff_index)
     _show_residual_spectra(job, fit)
 
 
 def _show_shapes(job: Job, fit: Fit, best: Array) -> None:
     """Kay et al. (2008), Figure 3."""
-    curves, lags = responses(fit, best), fit.design.basis.lags
+    curves, lags = coefficients(fit, best) @ fit.design.basis.curves.T, fit.design.basis.lags
     largest = curves[np.arange(len(best)), np.abs(curves).max(2).argmax(1)]
     peaks = np.take_along_axis(largest, np.abs(largest).argmax(1)[:, None], 1)
     shapes = largest / np.where(peaks == 0, 1, peaks)

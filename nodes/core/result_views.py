@@ -8,7 +8,7 @@ import scipy
 
 from ...methods.arrays import Array
 from ...methods.fitting.contrasts import Contrast
-from ...methods.fitting.diagnostics import parts, response_errors, responses
+from ...methods.fitting.diagnostics import coefficient_errors, coefficients, parts
 from ...methods.fitting.estimator import Fit
 from ...methods.fitting.inference import Test
 from ...methods.fitting.measures import Errors
@@ -143,7 +143,7 @@ def _responsive(fit: Fit, tests: Sequence[Test], r2: Array, peaks: Sequence[int]
     passed = np.any([test.p < _P for test in tests], axis=0) if tests else r2 >= np.quantile(r2, 0.95)
     rank = passed.astype(int)
     rank[list(peaks)] += 2
-    room = VoxelDetails.room(DETAIL_BYTES, len(fit.design.conditions) * len(fit.design.basis.lags), len(fit.scans.y))
+    room = VoxelDetails.room(DETAIL_BYTES, fit.design.n_columns, len(fit.scans.y))
     return np.lexsort((-r2, -rank))[: max(1, min(room, max(np.count_nonzero(rank), _FEWEST_VOXELS)))]
 
 
@@ -155,8 +155,9 @@ def _details(fit: Fit, voxels: Voxels, shown: Array, errors: Errors | None, unit
         voxels=np.flatnonzero(voxels.mask)[shown],
         conditions=np.array(fit.design.conditions),
         lags=fit.design.basis.lags,
-        responses=responses(fit, shown),
-        errors=response_errors(fit, shown, errors).astype(np.float32),
+        curves=fit.design.basis.curves.astype(float),
+        coefficients=coefficients(fit, shown),
+        errors=coefficient_errors(fit, shown, errors).astype(np.float32),
         error_name="jackknife standard error" if errors else "standard error of the unconstrained fit",
         times=np.concatenate([s + t.tr * np.arange(t.n_volumes) for s, t in zip(starts, timings, strict=True)]),
         run_starts=np.array([rows.start for _, rows in fit.scans.parts]),
@@ -172,6 +173,6 @@ def _count_responsive(tests: Mapping[str, Test], voxels: Voxels) -> str:
     found = sorted((name for name in counts if counts[name]), key=lambda name: -counts[name])
     if not found:
         return f"No contrast passes a Bonferroni threshold (p < 0.05) in any of the {n:,} {noun}."
-    text = ", ".join(f"{counts[name]:,} for {name}" for name in found[:4])
-    text += f", and some for {len(found) - 4} more contrasts" * (len(found) > 4)
+    text = ", ".join(f"{counts[name]:,} for “{name}”" for name in found[:3])
+    text += f", and some for {len(found) - 3} more" * (len(found) > 3)
     return f"Of {n:,} {noun}, these pass a Bonferroni threshold (p < 0.05): {text}."

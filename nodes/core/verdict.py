@@ -8,6 +8,7 @@ from .record import Finding
 
 Row = Mapping[str, Any]
 
+BEST, TIED = "Best model", " (tied)"  # In the study's index.
 LEAST_MARGIN = 0.001  # Of R². Voxels are not independent, so a p value alone would crown a trivial lead.
 MOST_P = 0.01
 
@@ -53,7 +54,7 @@ def verdict(rows: Sequence[Row], pairs: Sequence[Row], noun: str) -> tuple[Findi
         return Finding("model", "good", f"{name} predicted best, with {score}. {lead}{others}."), name
     why = "too small or too uneven to count" if 2 * 0.5**n < MOST_P else f"untested, as there are too few {noun}"
     text = f"There is no clear winner. {name} leads with {score}, but its margin over {listed(tied)} is {why}."
-    return Finding("model", "note", f"{text} {lead}." if lead else text), f"{name} (tied)"
+    return Finding("model", "note", f"{text} {lead}." if lead else text), name + TIED
 
 
 def _points(margin: Row) -> str:

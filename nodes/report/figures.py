@@ -10,7 +10,7 @@ from typing import Any
 from ..core.blocks import Block
 from ..core.details import DETAIL_BYTES, VoxelDetails
 from .maps import Spaces
-from .sources import Source, by_step
+from .sources import Source, by_step, leader
 
 PAGE_BYTES = 12_500_000  # For figures. The rest of 15 MB is for underlays, text and scripts.
 _RESERVED = 0.3  # The share that is kept for what a click on a voxel shows.
@@ -45,10 +45,14 @@ class Figure:
 
 @dataclass
 class Layout:
-    """Per section, step and fork: its figures. `left_out` names the steps of which some found no room."""
+    """Per section, step and fork: its figures.
+
+    `left_out` names the steps of which some found no room, and `aside` those that start folded.
+    """
 
     sections: dict[str, dict[str, dict[str, list[Figure]]]]
     left_out: list[str]
+    aside: set[str]
 
 
 def script_json(content: object) -> str:
@@ -58,7 +62,8 @@ def script_json(content: object) -> str:
 
 def lay_out(sources: Sequence[Source], spaces: Spaces, own: Sequence[Block] = ()) -> Layout:
     """Every step's first fork comes before any second one, so a large sweep crowds out only its own forks."""
-    forks = by_step(sources)
+    first = leader(sources)
+    forks = by_step(sources, first)
     room, left_out = PAGE_BYTES * (1 - _RESERVED), []
     made: dict[str, list[tuple[str, Figure]]] = {"": [(b.section, _figure(b.as_json())) for b in own]}
     seen: set[tuple[str, str]] = set()
@@ -86,7 +91,8 @@ def lay_out(sources: Sequence[Source], spaces: Spaces, own: Sequence[Block] = ()
     for step, name in [*((fork.step, fork.name) for group in forks.values() for fork in group), ("", "")]:
         for section, figure in made[name]:
             sections[section].setdefault(step, {}).setdefault(name, []).append(figure)
-    return Layout({name: steps for name, steps in sections.items() if steps}, list(dict.fromkeys(left_out)))
+    aside = {source.name for source in sources if source.files("model") and source is not first}
+    return Layout({name: steps for name, steps in sections.items() if steps}, list(dict.fromkeys(left_out)), aside)
 
 
 def _has_maps(block: Mapping[str, Any]) -> bool:

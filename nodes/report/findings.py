@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ..core.record import Finding
-from .sources import Said, Source
+from .sources import Said, Source, by_step, leader
 
 _QUESTIONS = {
     "data": "Is the data usable?",
@@ -17,13 +17,14 @@ _UNANSWERED = {
     "model": "No models were compared. A cross_validation step compares them on data that they did not see.",
     "audit": "This was not checked. A null_audit step measures how often these tests fire when there is no task.",
 }
-_URGENCY = {"bad": 0, "note": 1, "good": 1}
+_MOST_OPEN = 8
 
 
 @dataclass(frozen=True)
 class Question:
     text: str
     answers: Sequence[Said]
+    folded: Sequence[Said]
 
 
 def questions(sources: Sequence[Source], own: Iterable[Finding] = (), null: Sequence[Source] = ()) -> list[Question]:
@@ -40,8 +41,16 @@ def questions(sources: Sequence[Source], own: Iterable[Finding] = (), null: Sequ
     if any(source.files("model") for source in sources):
         for topic, text in _UNANSWERED.items():
             said[topic] = said[topic] or {text: Said(text, "open")}
-    return [
-        Question(_QUESTIONS[topic], sorted(answers.values(), key=lambda answer: _URGENCY.get(answer.level, 1)))
-        for topic, answers in said.items()
-        if answers
-    ]
+    main = {forks[0].name for forks in by_step(sources, leader(sources)).values()}
+    return [_question(_QUESTIONS[topic], list(answers.values()), main) for topic, answers in said.items() if answers]
+
+
+def _question(text: str, answers: Sequence[Said], main: set[str]) -> Question:
+    """What only the further forks of a sweep said is folded away, unless it is a problem or a warning."""
+
+    def urgency(said: Said) -> int:
+        return 0 if said.level == "bad" else 1 if said.level == "warning" or main & {*said.names} or not said.names else 2
+
+    ordered = sorted(answers, key=urgency)
+    n = min(_MOST_OPEN, sum(urgency(said) < 2 for said in answers) or 1)
+    return Question(text, ordered[:n], ordered[n:])

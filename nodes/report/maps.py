@@ -28,17 +28,17 @@ class Spaces:
         self.described: list[dict[str, Any]] = []
 
     def layer(self, block: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-        """A `Map`'s values, NaN where nothing is drawn."""
+        """A `Map` as a bit per voxel for whether it is drawn, and the values of those that are."""
         space, values = _frame(folder / block["file"], block["frame"])
         shown = np.isfinite(values) & ((values != 0) | isinstance(space, Regions))
         layer = {name: block[name] for name in _SETTINGS} | {"space": self._index(space)}
         if block["gate"]:
-            gate = np.nan_to_num(_frame(folder / block["gate"], 0)[1], posinf=99, neginf=-99)
+            gate = _frame(folder / block["gate"], 0)[1]
             if not isinstance(space, Regions):  # There is room to show the regions that do not pass.
                 shown &= (gate != 0) & ((gate if block["one_sided"] else np.abs(gate)) >= block["threshold"])
-            layer["gate"] = pack(np.where(shown, gate, 0))
+            layer["gate"] = pack(np.nan_to_num(gate[shown], posinf=99, neginf=-99))
         limits = block["limits"] or _limits(values[shown], block["colours"])
-        return layer | {"values": pack(np.where(shown, values, np.nan)), "limits": limits}
+        return layer | {"shown": pack(np.packbits(shown)), "values": pack(values[shown]), "limits": limits}
 
     def _index(self, space: Space) -> int:
         for index, known in enumerate(self._known):

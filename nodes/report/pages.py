@@ -16,8 +16,10 @@ _TEMPLATES = Path(__file__).with_name("templates")
 def _cell(value: object) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, int | float):
-        return f"{value:,}" if isinstance(value, int) else f"{value:g}"
+    if isinstance(value, int):
+        return f"{value:,}"
+    if isinstance(value, float):
+        return f"{value:.1f}" if value.is_integer() and abs(value) < 100 else f"{value:g}"
     return "n/a" if value is None else str(value)
 
 

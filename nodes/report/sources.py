@@ -7,8 +7,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ..core.forks import step_of
+from ..core.forks import choices_of, step_of
 from ..core.record import VIEWS, Record
+from ..core.verdict import BEST, TIED
 
 
 @dataclass(eq=False)
@@ -42,9 +43,17 @@ class Said:
     names: list[str] = field(default_factory=list)
 
 
-def by_step(sources: Sequence[Source]) -> Mapping[str, list[Source]]:
-    """The forks of each step."""
+def leader(sources: Sequence[Source]) -> Source | None:
+    """The model that led the last comparison, or else the first."""
+    models = {source.name: source for source in sources if source.files("model")}
+    led = [str(source.record.figures.get(BEST, "")).removesuffix(TIED) for source in reversed(sources)]
+    return next((models[name] for name in (*led, *models) if name in models), None)
+
+
+def by_step(sources: Sequence[Source], first: Source | None = None) -> Mapping[str, list[Source]]:
+    """The forks of each step. Those that share the choices of `first` come before the others."""
     forks: dict[str, list[Source]] = {}
     for source in sources:
         forks.setdefault(source.step, []).append(source)
-    return forks
+    wanted = choices_of(first.name).items() if first else set()
+    return {step: sorted(group, key=lambda s: -len(wanted & choices_of(s.name).items())) for step, group in forks.items()}

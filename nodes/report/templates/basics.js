@@ -66,7 +66,7 @@ function paint(canvas, width, height, colour) {
 
 function colourScale(name, [low, high], unit) {
   const bar = paint(html("canvas"), 128, 1, (column) => colourAt(name, column / 127));
-  return html("span", { class: "scale" }, format(low), bar, `${format(high)} ${unit}`);
+  return html("span", { class: "scale" }, format(low), bar, format(high), html("span", { class: "quiet" }, unit));
 }
 
 const HALVES = Float32Array.from(range(65536), (bits) => {

@@ -7,7 +7,7 @@ const DASHES = [null, "7 3", "2 2", "7 2 2 2"];
 function roundTicks(low, high, count) {
   const rough = (high - low) / count;
   const power = 10 ** Math.floor(Math.log10(rough));
-  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough * 0.999);
+  const step = power * [1, 2, 5, 10].find((factor) => factor * power >= rough * 0.7);
   const first = Math.ceil(low / step - 1e-9);
   return range(Math.floor(high / step + 1e-9) - first + 1).map((index) => (first + index) * step);
 }
@@ -181,6 +181,9 @@ function drawPlot(plot, holder) {
   const height = square ? width - 80 : plot.height ?? clamp(width * 0.5, 130, plot.panels.length > columns ? 170 : 230);
   const pen = pens(plot.panels);
   const shared = plot.share_y ? plot.panels.flatMap(heights) : [];
-  const charts = plot.panels.map((panel) => drawPanel(panel, width, height, pen, shared).root);
+  const charts = plot.panels.map((panel, index) => {
+    const repeated = plot.share_y && index % columns > 0 && panel.y_label === plot.panels[index - 1].y_label;
+    return drawPanel(repeated ? { ...panel, y_label: "" } : panel, width, height, pen, shared).root;
+  });
   fill(holder, {}, [legend(plot.panels, pen), html("div", { class: "panels" }, charts)]);
 }

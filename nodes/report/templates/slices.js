@@ -21,12 +21,13 @@ function makePane(grid, normal, zoom) {
 
 class GridView {
   constructor(grid, underlay, width, pick) {
-    Object.assign(this, { grid, underlay });
+    Object.assign(this, { grid, underlay, centre: grid.shape.map((n) => n >> 1) });
     const zoom = paneZoom(grid, width - 12, grid.normals.length > 1 ? 270 : 340);
     const main = grid.normals.map((normal) => makePane(grid, normal, zoom));
-    const count = grid.normals.length > 1 ? Math.min(grid.shape[2], 9) : 0;
+    const [low, high] = this.extent();
+    const count = grid.normals.length > 1 ? Math.min(high - low + 1, 9) : 0;
     const small = paneZoom({ ...grid, normals: [2] }, (width - 44) / 9, 130, 4);
-    const strip = range(count).map((index) => ({ ...makePane(grid, 2, small), slice: Math.floor(((index + 0.5) * grid.shape[2]) / count) }));
+    const strip = range(count).map((index) => ({ ...makePane(grid, 2, small), slice: low + Math.floor(((index + 0.5) * (high - low + 1)) / count) }));
     this.panes = [...main, ...strip];
     for (const pane of this.panes) {
       pane.node.append((pane.place = html("span", { class: "place" })));
@@ -47,11 +48,14 @@ class GridView {
     return at.reduce((index, value, axis) => index + value * this.grid.strides[axis], this.grid.offset);
   }
 
+  place(voxel, axis) {
+    const [stride, n] = [this.grid.strides[axis], this.grid.shape[axis]];
+    const stored = Math.floor(voxel / Math.abs(stride)) % n;
+    return stride > 0 ? stored : n - 1 - stored;
+  }
+
   upright(voxel) {
-    return this.grid.strides.map((stride, axis) => {
-      const stored = Math.floor(voxel / Math.abs(stride)) % this.grid.shape[axis];
-      return stride > 0 ? stored : this.grid.shape[axis] - 1 - stored;
-    });
+    return range(3).map((axis) => this.place(voxel, axis));
   }
 
   stored(voxel) {
@@ -64,8 +68,19 @@ class GridView {
     return this.grid.affine.map(([a, b, c, d]) => format(Math.round(10 * (a * i + b * j + c * k + d)) / 10, 6));
   }
 
-  get centre() {
-    return this.flat(this.grid.shape.map((n) => n >> 1));
+  // Of these voxels, the one nearest the centre of them all.
+  middle(voxels) {
+    const places = voxels.filter((_, index) => index % Math.ceil(voxels.length / 3000) === 0).map((voxel) => this.upright(voxel));
+    const centre = range(3).map((axis) => places.reduce((sum, at) => sum + at[axis], 0) / places.length);
+    const distance = (at) => Math.hypot(...at.map((value, axis) => (value - centre[axis]) * this.grid.mm[axis]));
+    return this.flat(places.reduce((best, at) => (distance(at) < distance(best) ? at : best), places[0] ?? this.centre));
+  }
+
+  // The lowest and highest slice that hold something to see.
+  extent() {
+    const counts = this.underlay.reduce((n, level, voxel) => (level > 64 && n[this.place(voxel, 2)]++, n), new Uint32Array(this.grid.shape[2]));
+    const enough = (count) => count >= 0.1 * Math.max(...counts);
+    return [counts.findIndex(enough), counts.findLastIndex(enough)];
   }
 
   name(voxel) {
@@ -99,7 +114,7 @@ class GridView {
         const edge = !colour && filled(0, 0) && !(filled(1, 0) && filled(-1, 0) && filled(0, 1) && filled(0, -1));
         return edge ? [255, 170, 0] : grey(layer.colours === "grey" ? 0 : this.underlay[here]);
       });
-      const middle = pane.cursor ? voxel : this.flat(this.upright(this.centre).with(normal, pane.slice));
+      const middle = pane.cursor ? voxel : this.flat(this.centre.with(normal, pane.slice));
       pane.place.textContent = `${"xyz"[normal]} = ${this.world(middle)[normal]} mm`;
       const box = { left: at[across] / columns, bottom: at[up] / rows, width: 1 / columns, height: 1 / rows };
       for (const [side, share] of Object.entries(box)) pane.cursor?.style.setProperty(side, `${100 * share}%`);
@@ -110,7 +125,11 @@ class GridView {
 // Regions as bars. A surface comes without its geometry, so its values stand over the vertex number.
 class ListView {
   constructor(space, width, pick) {
-    Object.assign(this, { space, width, pick, centre: 0, node: html("div") });
+    Object.assign(this, { space, width, pick, node: html("div") });
+  }
+
+  middle(voxels) {
+    return voxels[0] ?? 0;
   }
 
   name(index) {
@@ -121,7 +140,7 @@ class ListView {
   visible(layer) {
     const stretch = Math.ceil(this.space.size / 1500);
     const kept = new Map();
-    for (let index = 0; index < this.space.size; index++) {
+    for (const index of layer.voxels) {
       const key = Math.floor(index / stretch);
       if (layer.passes(index) && !(Math.abs(layer.numbers[kept.get(key)]) > Math.abs(layer.numbers[index]))) kept.set(key, index);
     }

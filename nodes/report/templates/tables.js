@@ -26,6 +26,7 @@ for (const table of document.querySelectorAll("table.sortable")) {
     if (cells.every((cell) => typeof sortKey(cell) !== "string" && !cell?.dataset.sort)) {
       for (const cell of [heading, ...cells]) cell?.classList.add("number");
     }
+    for (const cell of cells) if (cell?.textContent.length < 28) cell.classList.add("short");
     heading.tabIndex = 0;
     heading.onclick = () => sortTable(table, heading);
     heading.onkeydown = (event) => event.key === "Enter" && sortTable(table, heading);

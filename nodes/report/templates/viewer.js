@@ -1,15 +1,21 @@
 // The map viewer: a choice of layers, a threshold, and what is known of the voxel that was clicked.
 
 async function openLayer(layer) {
-  const [numbers, statistics] = await Promise.all([unpack(layer.values), layer.gate && unpack(layer.gate)]);
+  const bits = await unpack(layer.shown);
+  const voxels = [];
+  for (let voxel = 0; voxel < 8 * bits.length; voxel++) if (bits[voxel >> 3] & (128 >> (voxel & 7))) voxels.push(voxel);
+  const spread = async (array) => {
+    const [values, whole] = [await unpack(array), new Float32Array(8 * bits.length).fill(NaN)];
+    voxels.forEach((voxel, index) => (whole[voxel] = values[index]));
+    return whole;
+  };
+  const [numbers, statistics] = await Promise.all([spread(layer.values), layer.gate && spread(layer.gate)]);
   const strength = (voxel) => (layer.one_sided ? statistics[voxel] : Math.abs((statistics ?? numbers)[voxel]));
-  const opened = { ...layer, numbers, statistics, strength, least: layer.threshold, peak: null };
+  const opened = { ...layer, voxels, numbers, statistics, strength, least: layer.threshold, peak: null };
   opened.ramp = layer.colours === "signed" ? "glow" : layer.colours;
   // Packing rounds, so a value that passed may lie just under the threshold.
   opened.passes = (voxel) => !Number.isNaN(numbers[voxel]) && (!statistics || strength(voxel) >= opened.least * 0.9995);
-  for (let voxel = 0; voxel < numbers.length; voxel++) {
-    if (!Number.isNaN(numbers[voxel]) && (opened.peak === null || strength(voxel) > strength(opened.peak))) opened.peak = voxel;
-  }
+  for (const voxel of voxels) if (opened.peak === null || strength(voxel) > strength(opened.peak)) opened.peak = voxel;
   return opened;
 }
 
@@ -36,9 +42,9 @@ function readout(layer, voxel) {
 }
 
 async function openDetails(details) {
-  const names = ["voxels", "milliseconds", "responses", "errors", "series", "fitted"];
+  const names = ["voxels", "milliseconds", "curves", "coefficients", "errors", "series", "fitted"];
   const arrays = await Promise.all(names.map((name) => unpack(details[name])));
-  return { ...details, ...Object.fromEntries(names.map((name, index) => [name, arrays[index]])) };
+  return { ...details, shape: details.curves.shape, ...Object.fromEntries(names.map((name, index) => [name, arrays[index]])) };
 }
 
 function drawDetails(details, voxel, holder) {
@@ -49,9 +55,14 @@ function drawDetails(details, voxel, holder) {
   }
   const { conditions, lags, unit } = details;
   const part = (values, index, n) => values.subarray(index * n, (index + 1) * n);
-  const curve = (values, index) => part(values, rank * conditions.length + index, lags.length);
+  const [, n] = details.shape;
+  const sum = (values, index, power) => lags.map((_, lag) => {
+    const own = part(values, rank * conditions.length + index, n);
+    return part(details.curves, lag, n).reduce((total, weight, k) => total + (weight * own[k]) ** power, 0);
+  });
+  const style = lags.length > 30 ? "line" : "both";
   const panels = conditions.map((title, index) => ({
-    traces: [{ label: "", x: lags, y: curve(details.responses, index), error: curve(details.errors, index), style: lags.length > 30 ? "line" : "both" }],
+    traces: [{ label: "", x: lags, y: sum(details.coefficients, index, 1), error: sum(details.errors, index, 2).map(Math.sqrt), style }],
     title, level: 0, x_label: "Time from onset (s)", y_label: capital(unit),
   }));
   const times = Array.from(details.milliseconds, (value) => value / 1000);
@@ -95,7 +106,7 @@ async function drawViewer(viewer, holder) {
     note.textContent = `${layer.caption} ${layer.peak === null ? "Nothing passes." : ""}`;
     tables.forEach((table, place) => (table.hidden = place !== index));
     const peaked = layer.statistics || layer.colours === "signed";
-    pick((peaked ? layer.peak : null) ?? voxel ?? details?.voxels[0] ?? view.centre);
+    pick((peaked ? layer.peak : null) ?? voxel ?? details?.voxels[0] ?? view.middle(layer.voxels));
     holder.dataset.layer = index;
   };
   menu.onchange = () => choose().then(() => menu.focus());
