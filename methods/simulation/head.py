@@ -47,7 +47,9 @@ class Head:
         """By sinc interpolation, which blurs nothing and shares no code with motion correction."""
         n = image.shape[axis]
         phase = np.exp(-2j * np.pi * _along(axis, np.fft.rfftfreq(n, self.affine[axis, axis])) * mm)
-        return np.fft.irfft(np.fft.rfft(image, axis=axis) * phase, n, axis=axis)
+        spectrum = scipy.fft.rfft(image, axis=axis)
+        spectrum *= phase.astype(spectrum.dtype)
+        return scipy.fft.irfft(spectrum, n, axis=axis)
 
 
 def _along(axis: int, values: Array) -> Array:
@@ -71,7 +73,7 @@ def make_head(shape: tuple[int, int, int], rng: np.random.Generator) -> Head:
     ventricles = np.exp(-(((paired - [0.18, 0.05, 0.1]) / [0.13, 0.35, 0.18]) ** 2).sum(-1))
     tissue = 0.85 + 0.2 * radius**2 + 0.14 * np.tanh(folds / folds.std()) + 0.6 * ventricles
     image = scipy.ndimage.gaussian_filter(tissue * scipy.special.expit(40 * (1 - radius)), 0.6)
-    return Head(BRAIN_INTENSITY * image, radius < 1, affine)
+    return Head(BRAIN_INTENSITY * image.astype(np.float32), radius < 1, affine)
 
 
 def head_motion(rng: np.random.Generator, times: Array, mm: float) -> Array:

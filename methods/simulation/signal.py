@@ -11,8 +11,10 @@ from ..hrf import GammaSum
 
 def evoked(response: GammaSum, events: Events, conditions: Sequence[str], times: Array) -> Array:
     """(times, conditions): the linear sum of the responses to each condition's events."""
-    lag = times[:, None] - events.onset
-    time, event = np.nonzero((lag >= 0) & (lag < response.length + events.duration))
-    values = np.zeros(lag.shape)
-    values[time, event] = response.response(lag[time, event], events.duration[event]) * events.amplitude[event]
-    return values @ (events.condition[:, None] == np.array(conditions))
+    distinct, which = np.unique(events.onset + 1j * events.duration, return_inverse=True)  # Events may coincide.
+    lag, duration = times[:, None] - distinct.real, distinct.imag
+    time, event = np.nonzero((lag >= 0) & (lag < response.length + duration))
+    values, weights = np.zeros(lag.shape), np.zeros((len(distinct), len(conditions)))
+    values[time, event] = response.response(lag[time, event], duration[event])
+    np.add.at(weights, which, events.amplitude[:, None] * (events.condition[:, None] == np.array(conditions)))
+    return values @ weights
