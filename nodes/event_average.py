@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from ..methods.arrays import Array
-from ..methods.designs.overlap import overlap
+from ..methods.designs.overlap import error_understatement, overlap
 from ..methods.errors import AnalysisError
 from ..methods.event_average import Averages, Epochs, epoch_lags, event_average
 from ..methods.hrf import canonical
@@ -23,6 +23,8 @@ from .core.step import Step
 from .core.things import shared_space
 from .planning.overlap_views import tell_of_overlap
 from .planning.params import Baseline
+
+_UNDERSTATED = 1.3
 
 
 class EventAverageParams(Params):
@@ -76,6 +78,11 @@ class EventAverage(Step[EventAverageParams]):
             )
         if distortion := tell_of_overlap(job, overlap(loaded.scans.runs, events, lags, canonical("spm"))):
             job.warn(distortion)
+        if (factor := error_understatement(loaded.scans.runs, events, lags)) > _UNDERSTATED:
+            job.warn(
+                f"Events of one condition come so close together that they share their noise: the standard errors are "
+                f"about {factor:.1f} times too small. Give a block one row of events, or use fir."
+            )
         baseline = f"the {-lags[0]:g} s before each event" if lags[0] < 0 else "the run's mean"
         job.describe(
             f"With drift and confounds removed, the series were averaged from {lags[0]:g} to {lags[-1]:g} s around "

@@ -62,13 +62,15 @@ def require_unlocked(events: Sequence[Events], window: float, otherwise: str) ->
 
 
 def _locked(onset: Array, condition: Array, delay: float) -> tuple[Array, Array]:
-    """The largest two sets of conditions whose events pair off, one to one, at this delay."""
-    partner = np.minimum(np.searchsorted(onset, onset + delay - _SAME_SECONDS), len(onset) - 1)
-    leads = np.abs(onset[partner] - onset - delay) <= _SAME_SECONDS
-    while True:
-        follows = np.bincount(partner[leads], minlength=len(onset)) == 1
-        follows &= ~np.isin(condition, condition[~follows])
-        still = leads & follows[partner] & ~np.isin(condition, condition[~leads])
-        if (still == leads).all():
-            return np.unique(condition[leads]), np.unique(condition[follows])
+    """The largest two sets of conditions whose events pair off at this delay; empty if there are none."""
+
+    def paired(shift: float, partners: Array) -> Array:
+        """The events of the conditions in which every event has one of `partners` at this shift."""
+        early, late = (np.searchsorted(onset[partners], onset + shift + side * _SAME_SECONDS) for side in (-1, 1))
+        return (np.bincount(code, early == late) == 0)[code]
+
+    code, leads = np.unique(condition, return_inverse=True)[1], np.ones(len(onset), bool)
+    while ((still := leads & paired(delay, follows := paired(-delay, leads))) != leads).any():
         leads = still
+    equal = leads.sum() == follows.sum()
+    return np.unique(condition[leads & equal]), np.unique(condition[follows & equal])

@@ -10,9 +10,11 @@ from ..event_average import Epochs, without_nuisance
 from ..events import Events, joined
 from ..fitting.scans import Run
 from ..hrf import GammaSum, peak
+from ..simulation.noise import Noise
 from ..simulation.signal import evoked
 
 TOLERATED = 0.2  # Of a response's peak.
+_PROBES = 100
 _BEYOND_CHANCE = 5.0  # Standard errors. There is a comparison per pair of conditions and lag.
 
 
@@ -75,3 +77,16 @@ def overlap(runs: Sequence[Run], events: Sequence[Events], lags: Array, response
     squares = np.nansum(averages.error**2 * (counts * (counts - 1))[..., None], axis=0)
     spread = np.sqrt(squares / np.maximum(np.maximum(counts - 1, 0).sum(0), 1)[:, None])
     return Overlap(epochs.conditions, lags, truth, leak, spread, counts)
+
+
+def error_understatement(runs: Sequence[Run], events: Sequence[Events], lags: Array) -> float:
+    """The factor by which an average varies more than its standard error says, at worst, under ordinary noise.
+
+    Standard errors take events to be independent, but events that come in bursts share their noise.
+    """
+    rng, noise = np.random.default_rng(0), Noise(0.8, pink=0.6)  # A fixed probe: no result rests on these numbers.
+    y = np.concatenate([noise.draw(rng, run.timing, _PROBES) for run in runs])
+    found = Epochs.of([run.timing for run in runs], events, lags).average(without_nuisance(y, runs))
+    known = (found.counts > 1) & (lags >= 0)
+    actual, stated = (np.where(known, (values**2).mean(2), 0).sum(1) for values in (found.mean, found.error))
+    return float(np.sqrt(actual / np.maximum(stated, 1e-30)).max())

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hemofit.methods.designs.overlap import overlap
+from hemofit.methods.designs.overlap import error_understatement, overlap
 from hemofit.methods.drift import Drift
 from hemofit.methods.errors import AnalysisError
 from hemofit.methods.event_average import Epochs, epoch_lags, event_average
@@ -39,7 +39,9 @@ def test_off_grid_onsets_and_modelled_slices_give_the_true_response():
     onsets = 10 + 44 * np.arange(40) + np.random.default_rng(0).uniform(0, 2, 40)
     y = np.column_stack([true_response(timing.times[:, None] + late - onsets).sum(1) for late in (0, 1.5)])
     found = averaged(y, timing, Events.of(onsets), lattice=Lattice(np.ones((1, 1, 2), bool), np.eye(4)))
-    assert np.abs(found.mean[0] - true_response(found.lags)[:, None]).max() < 0.025
+    error = np.abs(found.mean[0] - true_response(found.lags)[:, None])
+    assert error[found.lags >= 6].max() < 0.01
+    assert error.max() < 0.05  # A TR of 2 s is too coarse for the steep rise.
 
 
 def test_censored_volumes_and_the_ends_of_runs_are_left_out():
@@ -60,8 +62,15 @@ def test_a_baseline_that_cannot_be_had_is_refused():
 
 def test_standard_errors_match_the_spread_of_the_means():
     rng = np.random.default_rng(0)
-    found = averaged(rng.normal(size=(600, 2000)), Timing(2, 600), Events.of(8 + np.cumsum(rng.uniform(8, 20, 80))))
+    found = averaged(rng.normal(size=(600, 2000)), Timing(2, 600), Events.of(np.cumsum(rng.uniform(26, 30, 40))))
     np.testing.assert_allclose(found.error[0].mean(1), found.mean[0].std(1), rtol=0.1)
+
+
+def test_events_in_bursts_are_known_to_understate_their_errors():
+    runs, lags, starts = [Run.of(Timing(2, 600))], epoch_lags(6, 20, 2), 10 + 57.3 * np.arange(20)
+    assert error_understatement(runs, [Events.of(starts)], lags) == pytest.approx(1, abs=0.1)
+    # Each event four times over is no more data, but the standard error halves.
+    assert error_understatement(runs, [Events.of(np.repeat(starts, 4))], lags) == pytest.approx(2, abs=0.2)
 
 
 def dependence(seed, runs=2, **keys):

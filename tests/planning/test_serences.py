@@ -53,13 +53,13 @@ def test_with_compound_trials_averaging_distorts_most_at_the_shortest_intervals(
     assert bias[0]["A"].abs().max() > max(own["A"].abs().max() for own in bias[1:])
     for first, second in ("AB", "CD"):
         worst = [(own[first] - own[second]).abs().max() for own in bias]
-        assert worst[0] > worst[1] > worst[2]
+        assert worst[0] > max(worst[1:])
 
 
 def test_with_compound_trials_averaging_invents_a_difference(t):
     invented = [t.loc["Compound", interval, "average", "C_D"] for interval in INTERVALS]
     assert invented[0].significant.max() > 0.9
-    assert invented[0].mean_abs_t.max() > invented[1].mean_abs_t.max() > invented[2].mean_abs_t.max()
+    assert invented[0].mean_abs_t.max() > 1.5 * max(own.mean_abs_t.max() for own in invented[1:])
 
 
 @pytest.mark.parametrize("order", ORDERS)

@@ -3,8 +3,10 @@ import pytest
 from scipy import ndimage, signal
 from scipy.spatial.transform import Rotation
 
+from hemofit.methods.events import Events
 from hemofit.methods.simulation.head import make_head
 from hemofit.methods.simulation.noise import Noise
+from hemofit.methods.simulation.subject import brain_series, interleaved, make_truth
 from hemofit.methods.timing import Timing
 from hemofit.nodes.core.preview import Inspection
 from hemofit.nodes.inputs.simulate import Simulate, SimulateParams, simulated_subjects
@@ -57,15 +59,27 @@ def test_the_head_moves_as_a_spline_resampler_moves_it():
     assert (head.seen(head.image, pose) - expected).std() < 0.02 * (head.image - expected).std()
 
 
+def test_each_slice_samples_the_response_at_its_own_time():
+    rng, timing = np.random.default_rng(0), Timing(2, 12, slice_times=interleaved(8, 2))
+    head = make_head((12, 12, 8), rng)
+    truth = make_truth(head, ["a"], 4, 2, rng)
+    series = brain_series(head, truth, Events.of(3, "a", 4), timing, Noise(0), rng)
+    for k, late in ((3, 1.25), (4, 0.5)):
+        own = head.indices[:, 2] == k
+        assert series[:, own].max() > 1
+        expected = truth.kernel(timing.times + late - 3) * truth.amplitude
+        np.testing.assert_allclose(series[:, own], expected[:, own], atol=1e-4)
+
+
 def test_a_fit_recovers_the_published_truth(tmp_path):
     quiet = {"shape": [12, 12, 8], "conditions": 3, "trials": 63, "white": 0.01, "pink": 0, "drift": 0, "motion": 0}
-    steps = {"slice_timing": {"method": "model"}, "fir": {"window": 24, "noise": "white", "jackknife": 0}}
-    analyse(tmp_path, None, steps, input={"simulate": quiet})
+    steps = {"fir": {"window": 24, "noise": "white", "jackknife": 0}}
+    analyse(tmp_path, None, steps, input={"simulate": quiet | {"interleaved": False}})
     out = tmp_path / "results"
     amplitude = image(out, "*wedge02_desc-input_stat-truth_statmap.nii.gz")
     truth = amplitude[..., None] * image(out, "*desc-input_kernel.nii.gz")
     brain = image(out, "*desc-input_mask.nii.gz") > 0
     assert amplitude.max() > 1.5
-    assert np.abs(image(out, "*wedge02_desc-fir_response.nii.gz") - truth)[brain].max() < 0.04 * amplitude.max()
+    assert np.abs(image(out, "*wedge02_desc-fir_response.nii.gz") - truth)[brain].max() < 0.01 * amplitude.max()
     assert set(table(out, "*desc-input_events.tsv").trial_type) == {"wedge01", "wedge02", "wedge03"}
     assert "The data is simulated" in (out / "sub-01.html").read_text()
