@@ -1,0 +1,128 @@
+"""False-positive rates of the noise models on real rest scans and on simulated noise, and what each can detect.
+
+python benchmarks/false_positives.py [--designs 100] [--voxels N] [SET ...]
+"""
+
+import argparse
+import multiprocessing
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
+
+import numpy as np
+import rest
+from measuring import CORES
+from scipy import signal, special
+
+from hemofit.methods.audit.designs import pretend_events
+from hemofit.methods.errors import AnalysisError
+from hemofit.methods.events import Events
+from hemofit.methods.fitting.contrasts import Contrast
+from hemofit.methods.fitting.estimator import Estimator
+from hemofit.methods.fitting.inference import Test
+from hemofit.methods.fitting.scans import Run, Scans
+from hemofit.methods.models.canonical import Canonical
+from hemofit.methods.models.fir import Fir
+from hemofit.methods.models.separable import Separable
+from hemofit.methods.noise.auto import Auto
+from hemofit.methods.noise.white import White
+from hemofit.methods.parallel import threads
+from hemofit.methods.timing import Timing
+
+FAMILIES = ("slow_blocks", "fast_blocks", "regular_events", "random_events", "boxcar")
+PLANTED = 5.0  # The planted response's t under white noise of the set's median standard deviation.
+KEPT = 2000  # Voxels per map on which detection is measured.
+
+
+def ours(estimator: Estimator, kind: str) -> Callable[[Scans, Events], Test]:
+    return lambda scans, events: estimator.test(scans, [events], {"c": Contrast(np.ones((1, 1)), kind)})["c"]
+
+
+def regressor(scans: Scans, events: Events) -> np.ndarray:
+    return Canonical().design(scans.timings, [events]).x[0]
+
+
+METHODS = {
+    "white": ours(Estimator(Canonical(), White()), "t"),
+    "nilearn AR(1)": lambda scans, events: rest.nilearn_ar1(scans, [regressor(scans, events)]),
+    "auto": ours(Estimator(Canonical(), Auto()), "t"),
+    "auto, FIR F": ours(Estimator(Fir(window=20), Auto()), "F"),
+    "auto, separable": ours(Estimator(Separable(window=20), Auto()), "F"),
+}
+
+
+@dataclass
+class Tally:
+    """Per map: the shares of voxels under 0.05 and 0.001, and whether any passed Bonferroni."""
+
+    maps: list[tuple[float, float, bool]] = field(default_factory=list)
+    null: list[np.ndarray] = field(default_factory=list)
+    planted: list[np.ndarray] = field(default_factory=list)
+
+    def add(self, test: Test, amplitude: float) -> None:
+        self.maps.append(((test.p < 0.05).mean(), (test.p < 0.001).mean(), test.p.min() < 0.05 / test.p.size))
+        if test.kind == "t":  # A response that the model spans moves the effect and leaves the residuals as they are.
+            kept = slice(None, None, max(1, test.p.size // KEPT))
+            dof = np.broadcast_to(test.dof, test.p.shape)[kept]
+            self.null.append(test.p[kept])
+            self.planted.append(special.fdtrc(1, dof, (test.effect[kept] + amplitude) ** 2 / test.variance[kept]))
+
+    def detected(self, rate: float) -> float:
+        """The share of planted responses found at the threshold that lets through this share of null voxels."""
+        return float((np.concatenate(self.planted) < np.quantile(np.concatenate(self.null), rate)).mean())
+
+
+def simulated(name: str) -> list[Scans]:
+    """Twenty runs of white noise, or of white noise plus a slow process whose weight varies across the voxels."""
+    rng, weight = np.random.default_rng(0), np.linspace(0, 0.6 * (name == "coloured"), 2000)
+    slow = (signal.lfilter([1], [1, -0.9], rng.normal(size=(300, 2000)), axis=0)[100:] for _ in range(20))
+    return [Scans.of(rng.normal(size=y.shape) + weight * y, [Run.of(Timing(2.0, 200))], "none") for y in slow]
+
+
+def family_tallies(family: str, n_designs: int) -> dict[str, Tally]:
+    rng, tallies = np.random.default_rng(FAMILIES.index(family)), {name: Tally() for name in METHODS}
+    sds = [np.median(scans.runs[0].residual(scans.y).std(0)) for scans in RUNS]
+    with threads(1):
+        for index in range(n_designs):
+            scans = RUNS[index % len(RUNS)]
+            events = pretend_events(family, scans.timings[0], rng)
+            size = np.linalg.norm(scans.runs[0].residual(regressor(scans, events)))
+            for name, method in METHODS.items():
+                try:
+                    tallies[name].add(method(scans, events), PLANTED * sds[index % len(RUNS)] / size)
+                except AnalysisError:
+                    continue  # A FIR cannot be fitted to events that repeat within its window.
+    return tallies
+
+
+def report(name: str, families: list[dict[str, Tally]]) -> None:
+    for method in METHODS:
+        tallies = [family[method] for family in families]
+        rates = 100 * np.array([np.mean(tally.maps, axis=0) for tally in tallies])
+        overall = 100 * np.mean([row for tally in tallies for row in tally.maps], axis=0)
+        found = [100 * np.mean([t.detected(rate) for t in tallies]) for rate in (0.05, 0.001) if tallies[0].null]
+        cells = [
+            " / ".join(f"{rate:.1f}" for rate in rates[:, 0]),
+            f"{overall[1]:.2f} ({rates[:, 1].max():.2f})",
+            f"{overall[2]:.0f} ({rates[:, 2].max():.0f})",
+            " / ".join(f"{rate:.1f}" for rate in found),
+        ]
+        print(f"| {name} | {method} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sets", nargs="*", default=[*rest.SETS, "white", "coloured"])
+    parser.add_argument("--designs", type=int, default=100, help="per family")
+    parser.add_argument("--voxels", type=int, help="use at most this many, evenly spread")
+    options = parser.parse_args()
+    print(f"Percent. Families: {' / '.join(FAMILIES)}. In brackets, the worst family.\n")
+    print(
+        "| Data | Test | p < 0.05, by family | p < 0.001 | Maps past Bonferroni | Found at 5% / 0.1% |\n"
+        + "| --- " * 6
+        + "|"
+    )
+    for name in options.sets:
+        RUNS = rest.load(name, options.voxels) if name in rest.SETS else simulated(name)
+        with ProcessPoolExecutor(CORES, multiprocessing.get_context("fork")) as pool:
+            report(name, list(pool.map(family_tallies, FAMILIES, [options.designs] * len(FAMILIES))))

@@ -1,0 +1,78 @@
+"""What the benchmarks share: where the real scans are, and the time and memory of a piece of work."""
+
+import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+os.environ["NIPYPE_NO_ET"] = "1"
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("HEMOFIT_DATA") or ROOT.parent / "shared" / "data")
+CORES = len(os.sched_getaffinity(0))
+# A small process in between, since a child inherits the peak memory of the one that starts it.
+_MEASURE = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+"""
+
+
+@dataclass(frozen=True)
+class Cost:
+    """`peak_mb` is the largest resident size of a process, with its data and libraries."""
+
+    seconds: float
+    peak_mb: float
+    result: Any = None
+
+
+@dataclass(frozen=True)
+class Row:
+    """`target` is the least ratio of the peer's time to ours."""
+
+    work: str
+    peer_name: str
+    ours: Cost
+    peer: Cost
+    target: float
+    agrees: bool
+    agreement: str
+
+    HEADER = "| Work | Peer | hemofit | Peer's | Speed-up | Target | Agreement |\n| --- | --- | --- | --- | --- | --- | --- |"
+
+    def __str__(self) -> str:
+        ratio = self.peer.seconds / self.ours.seconds
+        costs = " | ".join(f"{cost.seconds:,.2f} s, {cost.peak_mb:,.0f} MB" for cost in (self.ours, self.peer))
+        return (
+            f"| {self.work} | {self.peer_name} | {costs} | {ratio:.3g}x | {self.target:g}x"
+            f"{'' if ratio >= self.target else ' **missed**'} | {self.agreement}{'' if self.agrees else ' **missed**'} |"
+        )
+
+
+def of_command(*command: object, repeats: int = 1) -> Cost:
+    """The quickest of some runs of a whole process."""
+    runs = [subprocess.check_output([sys.executable, "-c", _MEASURE, *map(str, command)]) for _ in range(repeats)]
+    return Cost(*min(tuple(map(float, line.split())) for line in runs))
+
+
+def of_call(prepare: Callable[..., Callable[[], Any]], *arguments: Any, repeats: int = 1) -> Cost:
+    """In a new process, call `prepare(*arguments)`, then time what it returns: the quickest of some calls."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_timed, prepare, arguments, repeats).result()
+
+
+def _timed(prepare: Callable[..., Callable[[], Any]], arguments: tuple[Any, ...], repeats: int) -> Cost:
+    work, times = prepare(*arguments), []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - began)
+    return Cost(min(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, result)
