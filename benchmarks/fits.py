@@ -71,7 +71,8 @@ def ours(task: str, model: str, noise: str, n_voxels: int = VOXELS, n_runs: int 
         scans, runs = Scans.of(y, [RUN] * n_runs, "none", copy=False), [events()] * n_runs
         if task == "cross-validate":
             folds = make_folds(scans.timings, "random", 10)
-            return [cross_validate(Estimator(MODELS[name]), scans, runs, folds) for name in ("fir", "svd")][0].r2_fit
+            cross_validate(Estimator(MODELS["svd"]), scans, runs, folds)
+            return cross_validate(estimator, scans, runs, folds).r2_fit
         fit = estimator.fit(scans, runs)
         statistics, coefficients = fit.weighted.statistics, fit.solution.coefficients
         if task == "test":

@@ -46,15 +46,14 @@ class Row:
     agrees: bool
     agreement: str
 
-    HEADER = "| Work | Peer | hemofit | Peer's | Speed-up | Target | Agreement |\n| --- | --- | --- | --- | --- | --- | --- |"
+    HEADER = "| Work | Peer | hemofit | Peer's | Speed-up | Target | Agreement |\n" + "| --- " * 7 + "|"
 
     def __str__(self) -> str:
         ratio = self.peer.seconds / self.ours.seconds
         costs = " | ".join(f"{cost.seconds:,.2f} s, {cost.peak_mb:,.0f} MB" for cost in (self.ours, self.peer))
-        return (
-            f"| {self.work} | {self.peer_name} | {costs} | {ratio:.3g}x | {self.target:g}x"
-            f"{'' if ratio >= self.target else ' **missed**'} | {self.agreement}{'' if self.agrees else ' **missed**'} |"
-        )
+        target = f"{self.target:g}x{' **missed**' * (ratio < self.target)}"
+        agreement = self.agreement + " **missed**" * (not self.agrees)
+        return f"| {self.work} | {self.peer_name} | {costs} | {ratio:.3g}x | {target} | {agreement} |"
 
 
 def of_command(*command: object, repeats: int = 1) -> Cost:

@@ -13,6 +13,7 @@ from ..fitting.scans import Scans
 from ..fitting.statistics import Statistics, Voxels, columns
 from ..parallel import thread_map
 from .bands import from_cosines, impulses, to_cosines
+from .gaps import training_part
 from .problem import Problem, span, within
 from .sandwich import Exposure, Results
 from .spectra import Spectra
@@ -39,7 +40,7 @@ class SpectralNoise(ABC):
 
     def folds(self, scans: Scans, design: Design, left_out: Sequence[Array]) -> Iterator[Statistics]:
         for rows in left_out:
-            yield self.weigh(scans.censoring(rows) if len(rows) else scans, design).statistics
+            yield self.weigh(*(training_part(scans, design, rows) if len(rows) else (scans, design))).statistics
 
 
 def sample(n_voxels: int) -> Array:

@@ -1,0 +1,47 @@
+"""A fold's training volumes, with the gaps that it leaves cut short.
+
+Every censored volume costs the whitening a nuisance term. Noise on the two sides of a long gap is as good as
+independent, so a long gap can stand as a shorter one, and a gap at the end of a run as none.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..fitting.design import Design
+from ..fitting.scans import Run, Scans
+
+LONGEST_GAP = 40.0  # Seconds.
+
+
+def training_part(scans: Scans, design: Design, left_out: Array) -> tuple[Scans, Design]:
+    """The scans and design without the rows `left_out`. Nothing of their values remains."""
+    kept = scans.kept
+    kept[left_out] = False
+    runs, rows = [], []
+    for run, part in scans.parts:
+        local = _rows_to_keep(kept[part], int(np.ceil(LONGEST_GAP / run.timing.tr)))
+        censored = tuple(np.flatnonzero(~kept[part][local]).tolist())
+        timing = replace(run.timing, n_volumes=len(local), censored=censored)
+        runs.append(Run(timing, run.drift[local], run.confounds[local], run.filtered[local]))
+        rows.append(part.start + local)
+    taken = np.concatenate(rows)
+    y = scans.y[taken]
+    y[~kept[taken]] = 0
+    return replace(scans, y=y, runs=tuple(runs)), _at(design, taken, kept)
+
+
+def _rows_to_keep(kept: Array, longest: int) -> Array:
+    if not kept.any():
+        return np.zeros(1, int)
+    index, (first, last) = np.arange(len(kept)), np.flatnonzero(kept)[[0, -1]]
+    into_gap = index - np.maximum.accumulate(np.where(kept, index, 0))
+    return np.flatnonzero((index >= first) & (index <= last) & (into_gap <= longest))
+
+
+def _at(design: Design, rows: Array, kept: Array) -> Design:
+    """A column of which only a far tail is left becomes zero."""
+    squares = np.einsum("gtp,gtp->tp", design.x, design.x)
+    alive = kept @ squares > 1e-9 * squares.sum(0)
+    return replace(design, x=design.x[:, rows] * alive, pilot=design.pilot and _at(design.pilot, rows, kept))
