@@ -8,18 +8,16 @@ import numpy as np
 from pydantic import Field
 
 from ..methods.arrays import Array
-from ..methods.errors import AnalysisError, listed
-from ..methods.fitting.estimator import Predictor
+from ..methods.errors import AnalysisError
 from ..methods.fitting.measures import snr_alt
 from ..methods.validation.comparison import median, responsive, sign_test
 from ..methods.validation.cross_validation import Scores, common_nuisance, cross_validate
 from ..methods.validation.folds import DEFAULT_GAP, Folds, Scheme, make_folds
 from .core.comparison_views import show_comparison
 from .core.job import Job, Voxels
-from .core.model import NO_EVENTS, SCANS, Model
+from .core.model import NO_EVENTS, SCANS, Model, shared_voxels
 from .core.params import Params, Positive
 from .core.preview import Inspection, Preview
-from .core.scans import nuisance_runs
 from .core.step import Step
 
 _MEASURES = {"r2_fit": "r2Fit", "r2_cv": "r2Cv", "r2_cv_adjusted": "r2CvAdjusted"}
@@ -64,7 +62,7 @@ class CrossValidation(Step[CrossValidationParams]):
 
     def execute(self, params: CrossValidationParams, job: Job) -> None:
         models = [Model(branch) for branch in job.branches]
-        voxels = _shared_voxels(models)
+        voxels = shared_voxels(models)
         targets = [_target(model) for model in models]
         scores = {}
         for model, target in zip(models, targets, strict=True):
@@ -92,16 +90,6 @@ class CrossValidation(Step[CrossValidationParams]):
         show_comparison(job, models, scores, voxels, chosen, how, rows, pairs, comparable)
 
 
-def _shared_voxels(models: Sequence[Model]) -> Voxels:
-    space = models[0].things.space
-    if others := [model.name for model in models if not model.things.space.matches(space)]:
-        raise AnalysisError(f"{listed(others)} and {models[0].name} were fitted on different grids")
-    mask = np.all([model.mask for model in models], axis=0)
-    if not mask.any():
-        raise AnalysisError("the masks of the fits have no voxel in common")
-    return Voxels(space, mask)
-
-
 def _target(model: Model) -> str:
     """Equal for models that are scored against the same numbers."""
     weighted = model.params.scale == "none" and len(model.things.series) > 1
@@ -110,10 +98,8 @@ def _target(model: Model) -> str:
 
 
 def _score(model: Model, rivals: Sequence[Model], mask: Array, folds: Folds) -> Scores:
-    if not isinstance(model.estimator, Predictor):
-        raise AnalysisError(f"{model.name} is a {model.step.kind} step, which predicts nothing; take it out of from")
-    nuisance = [nuisance_runs(m.things.timings, m.things.drift, m.things.confounds, m.params.confounds) for m in rivals]
-    return cross_validate(model.estimator, model.load(mask).scans, model.events, folds, common_nuisance(nuisance))
+    target = common_nuisance([rival.runs for rival in rivals])
+    return cross_validate(model.predictor, model.load(mask).scans, model.events, folds, target)
 
 
 def _warn_of_folds(job: Job, params: CrossValidationParams, model: Model, folds: Folds) -> None:

@@ -1,23 +1,46 @@
 """The `separable` step."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Any, Literal
 
+import numpy as np
 from pydantic import Field
 
-from ..methods.fitting.estimator import Fit
+from ..methods.arrays import Array
+from ..methods.fitting.estimator import Estimator, Fit
 from ..methods.fitting.measures import Errors
 from ..methods.models import separable
+from ..methods.models.regularized import Regularized, RegularizedEstimator
+from .core.blocks import Map, Viewer
 from .core.fit import FitStep
 from .core.fit_outputs import publish_responses, unit_of
 from .core.job import Job, Voxels
 from .fir import LagParams, describe_lags
 
-_HOW = {"svd": "from the singular value decomposition of the FIR estimates", "nonlinear": "by nonlinear least squares"}
+_HOW = {
+    "svd": "from the singular value decomposition of the FIR estimates",
+    "nonlinear": "by nonlinear least squares",
+    "regularized": "with smooth kernels shrunk toward that of the responsive voxels and with shrunk amplitudes, the "
+    "priors being learned by empirical Bayes",
+}
+_SHAPE = {
+    "timeToPeak": ("Time to peak", "s"),
+    "width": ("Width", "s"),
+    "undershoot": ("Undershoot", "fraction of peak"),
+}
+_SHOWN_SNR = 5.0
 
 
 class SeparableParams(LagParams):
-    solver: Literal["svd", "nonlinear"] = Field(
-        "svd", description="`svd` takes the kernel from the FIR fit (SEPSVD); `nonlinear` minimises the error (SEPNL)."
+    solver: Literal["svd", "nonlinear", "regularized"] = Field(
+        "svd",
+        description="`svd` takes the kernel from the FIR fit (SEPSVD); `nonlinear` minimises the error (SEPNL); "
+        "`regularized` shrinks kernel and amplitudes by priors learned from the subject, and copes with short runs.",
+    )
+    durations: bool | Literal["auto"] = Field(  # type: ignore[assignment]
+        False,
+        description="Spread the response over each event's duration, rather than fit the response to its onset. "
+        "`auto` does so if durations differ by over a second.",
     )
 
 
@@ -28,12 +51,22 @@ class Separable(FitStep[SeparableParams]):
     Params = SeparableParams
 
     @classmethod
-    def response_model(cls, params: SeparableParams) -> separable.Separable:
-        return separable.Separable(**params.lags(), solver=params.solver)
+    def response_model(cls, params: SeparableParams) -> separable.KernelModel:
+        lags = params.lags()
+        lags |= {"durations": params.durations is True, "unequal_durations": params.durations == "auto"}
+        return (
+            Regularized(**lags) if params.solver == "regularized" else separable.Separable(**lags, solver=params.solver)
+        )
+
+    @classmethod
+    def estimator(cls, params: SeparableParams, state: dict[str, Any]) -> Estimator:
+        plain = super().estimator(params, state)
+        return RegularizedEstimator(plain.model, plain.noise) if params.solver == "regularized" else plain
 
     def summary(self, params: SeparableParams, fit: Fit) -> str:
         return (
-            f"A time-event separable model (Kay et al. 2008) was fitted at {describe_lags(fit)}, {_HOW[params.solver]}."
+            f"A time-event separable model (Kay et al. 2008) was fitted at {describe_lags(fit)}, "
+            f"{_HOW[params.solver]}. Its contrasts were tested by F on fixed response shapes."
         )
 
     def publish_more(self, params: SeparableParams, job: Job, fit: Fit, voxels: Voxels, errors: Errors | None) -> None:
@@ -44,3 +77,34 @@ class Separable(FitStep[SeparableParams]):
         job.publish_image(voxels, kernel, "kernel", step=step, sidecar={"Lags": lags, "Units": "fraction of the peak"})
         for name, height in zip(fit.design.conditions, heights, strict=True):
             job.publish_map(voxels, height, "height", unit, {"condition": name})
+        if fit.design.pilot and fit.design.pilot.conditions != fit.design.conditions:
+            job.warn("There are too many conditions for the volumes to test any contrast, so there are no p values.")
+        measures = dict(zip(_SHAPE, fit.model.features(fit.solution.coefficients, fit.design), strict=True))
+        _publish_shape(job, voxels, measures, errors, params.solver == "regularized")
+
+
+def _publish_shape(
+    job: Job, voxels: Voxels, measures: Mapping[str, Array], errors: Errors | None, shrunk: bool
+) -> None:
+    caveat = "Where nothing responds these describe " + ("the prior, with small errors." if shrunk else "noise.")
+    files = {stat: job.publish_map(voxels, measures[stat], stat, _SHAPE[stat][1], Note=caveat) for stat in _SHAPE}
+    if errors is None:
+        return
+    for stat, error in zip(_SHAPE, errors.feature_error, strict=True):
+        job.publish_map(voxels, error, f"{stat}Error", _SHAPE[stat][1], Note=caveat)
+    if (clear := errors.snr >= _SHOWN_SNR).any():
+        gating: dict[str, Any] = {"gate": job.image("snr", voxels, errors.snr), "threshold": _SHOWN_SNR}
+        maps = [
+            Map(
+                title=title,
+                section="results",
+                file=files[stat],
+                unit=unit,
+                limits=np.percentile(measures[stat][clear], [5, 95]).tolist(),
+                gate_name="SNR",
+                **gating,
+            )
+            for stat, (title, unit) in _SHAPE.items()
+        ]
+        caption = f"Of each voxel's kernel; width is at half the peak. {caveat}"
+        job.show(Viewer(title="Timing of the response", section="results", caption=caption, maps=maps))

@@ -18,7 +18,9 @@ def graph_text(config: Config) -> str:
     while waiting:
         instance, branch, trunk = waiting.pop()
         kind = f" ({instance.step.kind})" * (instance.step.kind != step_of(instance.name))
-        parents = f"  <- {', '.join(dict.fromkeys(step_of(p.name) for p in instance.parents))}" * (len(instance.parents) > 1)
+        parents = f"  <- {', '.join(dict.fromkeys(step_of(p.name) for p in instance.parents))}" * (
+            len(instance.parents) > 1
+        )
         lines.append(branch + instance.name + kind + parents)
         for place, child in enumerate(reversed(children.get(instance, []))):
             waiting.append((child, trunk + ("|- " if place else "`- "), trunk + ("|  " if place else "   ")))

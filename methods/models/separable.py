@@ -17,6 +17,7 @@ from ..parallel import thread_map
 from ..timing import Timing
 from .fir import Fir
 from .rank_one import RankOne, alternate, batches, couplings, leading_right_vector
+from .shape import shape_measures
 
 _TOLERANCE = 1e-8  # Of y'y: the least gain for which an alternation goes on.
 _ROUGH_TOLERANCE = 1e-4
@@ -31,7 +32,36 @@ class KernelBasis(Basis):
 
 
 @dataclass(frozen=True)
-class Separable(Fir):
+class KernelModel(Fir):
+    """What the separable solvers share. With `unequal_durations`, `durations` is on where the events need it."""
+
+    unequal_durations: bool = False
+
+    def spread(self, events: Sequence[Events]) -> float:
+        return 0.0 if self.unequal_durations and durations_differ(events) else super().spread(events)
+
+    def basis(self, timings: Sequence[Timing], events: Sequence[Events]) -> KernelBasis:
+        spread = self.spread(events)
+        tents = Fir(self.window, self.step, self.amplitude_window, self.follows_durations(events)).basis(
+            timings, events
+        )
+        return KernelBasis(**vars(tents), plausible=plausible_shapes(tents.lags, spread))
+
+    def follows_durations(self, events: Sequence[Events]) -> bool:
+        return self.durations or (self.unequal_durations and durations_differ(events))
+
+    def features(self, coefficients: Array, design: Design) -> Array:
+        """The kernel's time to peak, width and undershoot."""
+        return shape_measures(factorise(coefficients, design)[0], design.basis.lags)
+
+
+def durations_differ(events: Sequence[Events]) -> bool:
+    """Whether one response to the onset cannot serve all events: their durations are over a second apart."""
+    return bool(np.ptp(np.concatenate([run.duration for run in events])) > 1)
+
+
+@dataclass(frozen=True)
+class Separable(KernelModel):
     """`svd` is Kay's SEPSVD; `nonlinear` is SEPNL, the least-squares optimum, found by alternation.
 
     The kernel is fitted to the voxel's own noise, so a t test on the amplitudes would be far too liberal. A
@@ -39,10 +69,6 @@ class Separable(Fir):
     """
 
     solver: Literal["svd", "nonlinear"] = "svd"
-
-    def basis(self, timings: Sequence[Timing], events: Sequence[Events]) -> KernelBasis:
-        tents = super().basis(timings, events)
-        return KernelBasis(**vars(tents), plausible=plausible_shapes(tents.lags, self.spread(events)))
 
     def solve(self, statistics: Statistics, design: Design) -> Array:
         fir, coupled = statistics.least_squares(), couplings(statistics.gram, design.shape)
@@ -74,15 +100,21 @@ def _best_of(problem: RankOne, starts: Sequence[Array], yty: Array) -> Array:
     return alternate(problem, np.choose(np.argmax(explained, axis=0), kernels), _TOLERANCE * yty)[0]
 
 
+def plausible_responses(lags: Array, duration: float) -> Array:
+    """(lags, responses): canonical responses that come early or late, narrow or wide."""
+    return np.column_stack(
+        [
+            canonical(name, dispersion).response(lags - delay, duration)
+            for name in ("spm", "glover", "gamma")
+            for dispersion in (0.75, 1.0, 1.5)
+            for delay in (-1.5, 0.0, 1.5)
+        ]
+    )
+
+
 def plausible_shapes(lags: Array, duration: float) -> Array:
-    """The principal components, at `lags`, of canonical responses that come early or late, narrow or wide."""
-    family = [
-        canonical(name, dispersion).response(lags - delay, duration)
-        for name in ("spm", "glover", "gamma")
-        for dispersion in (0.75, 1.0, 1.5)
-        for delay in (-1.5, 0.0, 1.5)
-    ]
-    shapes = np.linalg.svd(np.transpose(family), full_matrices=False)[0][:, :_TESTED_SHAPES]
+    """The principal components of the plausible responses."""
+    shapes = np.linalg.svd(plausible_responses(lags, duration), full_matrices=False)[0][:, :_TESTED_SHAPES]
     return shapes * np.where(shapes[:, :1].sum() < 0, -1, 1)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from ..arrays import Array
-from .cross_validation import Scores
+from .cross_validation import Accuracy, Scores
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Median:
     high: float
 
 
-def responsive(scores: Sequence[Scores], alpha: float = 0.05) -> Array:
+def responsive(scores: Sequence[Scores | Accuracy], alpha: float = 0.05) -> Array:
     """The voxels that any model predicts beyond chance, with Bonferroni's correction over voxels.
 
     A looser rule would pick the luckiest voxels of pure noise and report that they were predicted. If fewer than

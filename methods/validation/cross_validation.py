@@ -1,7 +1,7 @@
 """Fit accuracy and prediction accuracy (Kay et al. 2008, "Model Evaluation")."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -11,7 +11,7 @@ from ..events import Events
 from ..fitting.estimator import Predictor, Solution
 from ..fitting.scans import Run, Scans, orthonormal
 from ..parallel import chunks, thread_map
-from .folds import Folds
+from .folds import Folds, at_most
 
 NO_ROWS = np.empty(0, int)
 
@@ -67,6 +67,33 @@ def cross_validate(
         if any(run.filtered.size or b.shape != run.data_basis.shape for run, b in zip(scans.runs, bases, strict=True)):
             r2_adjusted = _r2(scans, stimulus, own, [run.design_basis for run in scans.runs])
     return Scores(r2_fit, r2_cv, r2_adjusted, _evidence(scans, stimulus, bases, r2_adjusted > 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """`r2_cv` and `evidence`, as in `Scores`."""
+
+    r2_cv: Array
+    evidence: Array
+
+
+def inner_accuracy(
+    predictor: Predictor,
+    scans: Scans,
+    events: Sequence[Events],
+    unseen: Array,
+    n_folds: int,
+    target: Sequence[Array] | None = None,
+) -> Accuracy:
+    """Cross-validate within an outer fold: the volumes `unseen` are neither fitted nor scored."""
+    seen = scans.censoring(unseen) if len(unseen) else scans
+    folds = at_most(n_folds, seen.timings)
+    folds = replace(folds, left_out=tuple(np.union1d(rows, unseen) for rows in folds.left_out))
+    whole = [run.design_basis for run in scans.runs] if target is None else target
+    bases = [orthonormal(basis, timing.kept) for basis, timing in zip(whole, seen.timings, strict=True)]
+    prediction = held_out_prediction(predictor, scans, events, folds)
+    r2 = _r2(seen, prediction, bases, bases)
+    return Accuracy(r2, _evidence(seen, prediction, bases, r2 > 0))
 
 
 def _squares(values: Array) -> Array:

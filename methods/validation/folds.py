@@ -35,16 +35,17 @@ def make_folds(
 
     The default is runs. With one run, runs fall back to blocks. Censored volumes are in no fold.
     """
-    if scheme in (None, "runs"):
-        scheme = "runs" if len(timings) > 1 else "blocks"
     kept = np.flatnonzero(np.concatenate([timing.kept for timing in timings]))
     run = np.repeat(np.arange(len(timings)), [timing.n_volumes for timing in timings])
-    n, most = (n_folds or len(timings), len(timings)) if scheme == "runs" else (n_folds or DEFAULT_FOLDS, len(kept))
+    present, ordinal = np.unique(run[kept], return_inverse=True)
+    if scheme in (None, "runs"):
+        scheme = "runs" if len(present) > 1 else "blocks"
+    n, most = (n_folds or len(present), len(present)) if scheme == "runs" else (n_folds or DEFAULT_FOLDS, len(kept))
     if not 2 <= n <= most:
         unit = "runs" if scheme == "runs" else "volumes"
         raise AnalysisError(f"{n} folds were asked for; with {most} {unit} there can be 2 to {most}", ("n_folds",))
     if scheme == "runs":
-        parts = tuple(kept[run[kept] % n == fold] for fold in range(n))
+        parts = tuple(kept[ordinal % n == fold] for fold in range(n))
         return Folds(scheme, parts, parts)
     if scheme == "random":
         shuffled = (rng or np.random.default_rng(0)).permutation(kept)
@@ -52,6 +53,12 @@ def make_folds(
         return Folds(scheme, parts, parts)
     parts = tuple(np.array_split(kept, n))
     return Folds("blocks", parts, tuple(_widened(part, timings, run, gap) for part in parts))
+
+
+def at_most(n_folds: int, timings: Sequence[Timing], gap: float = DEFAULT_GAP) -> Folds:
+    """The default folds, but no more than `n_folds`."""
+    n_runs = sum(timing.kept.any() for timing in timings)
+    return make_folds(timings, None, n_folds if n_runs < 2 else min(n_folds, n_runs), gap)
 
 
 def _widened(block: Array, timings: Sequence[Timing], run: Array, gap: float) -> Array:

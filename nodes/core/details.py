@@ -65,4 +65,7 @@ class VoxelDetails:
         }
         content |= {name: getattr(self, name).tolist() for name in ("conditions", "lags", "run_starts")}
         content |= {"voxels": pack(self.voxels[:n].astype(np.uint32)), "unit": self.unit, "error_name": self.error_name}
-        return content | {"curves": pack(self.curves), "milliseconds": pack((1000 * self.times).round().astype(np.uint32))}
+        return content | {
+            "curves": pack(self.curves),
+            "milliseconds": pack((1000 * self.times).round().astype(np.uint32)),
+        }

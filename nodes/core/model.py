@@ -2,9 +2,9 @@
 
 import importlib
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, TypeVar
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from pydantic import Field
@@ -12,18 +12,21 @@ from pydantic import Field
 from ...formats.images import read_mask, write_mask
 from ...formats.sidecars import read_json, write_json
 from ...methods.arrays import Array
-from ...methods.errors import AnalysisError
+from ...methods.drift import Drift
+from ...methods.errors import AnalysisError, listed
 from ...methods.events import Events, with_modulators
 from ...methods.fitting.estimator import Predictor, Tester
-from ...methods.fitting.scans import Scale
+from ...methods.fitting.scans import Run, Scale
+from ...methods.validation.denoising import Denoised, Denoiser, with_regressors
+from ...methods.validation.selection import Candidate, Selector
 from .job import Job, Voxels
 from .params import Names, Params
 from .preview import Inspection, Preview
-from .scans import Loaded, load_scans
+from .scans import Loaded, load_scans, nuisance_runs, with_other_nuisance
 from .step import Step
 from .things import Things
 
-SCANS = ("timing", "events", "mask", "drift", "confounds")  # What is read beside the series to fit it.
+SCANS = ("timing", "events", "mask", "drift", "confounds", "denoise")  # What is read beside the series to fit it.
 NO_EVENTS = "the runs have no events, so there is nothing to fit; give them an events file"
 
 Row = str | dict[str, float]
@@ -86,7 +89,8 @@ class ModelStep(Step[M]):
         if loaded.n_left_out:
             job.warn(f"{loaded.n_left_out} voxels are NaN, constant or near zero in some run and were left out.")
         if job.inputs.events:
-            analysis = self.analyse(params, job, loaded, model_events(params, job.inputs.events))
+            events = model_events(params, job.inputs.events)
+            analysis = self.analyse(params, job, denoised(job, loaded, events), events)
         else:
             job.find("result", "note", "The runs have no events, so this model was used in the audit only.")
         provide_model(job, type(self), params, loaded.voxels, analysis)
@@ -109,13 +113,77 @@ def model_events(params: ModelParams, events: Sequence[Events]) -> list[Events]:
     return with_modulators(events, getattr(params, "modulators", ())) if events else []
 
 
+def denoised(job: Job, loaded: Loaded, events: Sequence[Events]) -> Loaded:
+    """The scans with the components that a `denoise` step upstream asks for, which join the job's confounds too."""
+    if not (n := next((read_json(path)["tested"] for path in job.inputs.files("denoise")), 0)):
+        return loaded
+    series = Denoiser(n).components(loaded.scans, events).series
+    job.inputs.confounds = [
+        run.adding(component_columns(more), always=True) for run, more in zip(job.inputs.confounds, series, strict=True)
+    ]
+    return replace(loaded, scans=with_regressors(loaded.scans, series))
+
+
+def component_columns(series: Array) -> dict[str, Array]:
+    return {f"denoise_{index:02}": column for index, column in enumerate(series.T)}
+
+
+def class_name(step: type[Step[Any]]) -> str:
+    return f"{step.__module__}:{step.__qualname__}"
+
+
+def _step_class(name: str) -> Any:
+    module, member = name.split(":")
+    return getattr(importlib.import_module(module), member)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to repeat a model's analysis on any scans, as JSON.
+
+    A model that `select` chose has the winner's recipe, and in `choice` the candidates' with the way to choose.
+    """
+
+    step: str
+    parameters: dict[str, Any]
+    state: dict[str, Any]
+    drift: dict[str, Any]
+    denoise: dict[str, Any] | None = None
+    choice: dict[str, Any] | None = None
+
+    @property
+    def params(self) -> ModelParams:
+        params: ModelParams = _step_class(self.step).Params.model_validate(self.parameters)
+        return params
+
+    @property
+    def estimator(self) -> Predictor | Tester:
+        if self.choice:
+            candidates = [Recipe(**recipe).candidate for recipe in self.choice["candidates"]]
+            return Selector(candidates, self.choice["per"], self.choice["n_folds"], self.choice["tested"])
+        estimator: Predictor | Tester = _step_class(self.step).estimator(self.params, self.state)
+        if self.denoise:
+            return Denoised(estimator, Denoiser(self.denoise["n"], self.denoise["most"]), self.denoise["tested"])
+        return estimator
+
+    @property
+    def candidate(self) -> Candidate:
+        nuisance = partial(with_other_nuisance, drift=Drift(**self.drift), patterns=self.params.confounds)
+        return Candidate(cast(Predictor, self.estimator), nuisance)
+
+
 def provide_model(
     job: Job, step: type[ModelStep[Any]], params: ModelParams, voxels: Voxels, analysis: Analysis
 ) -> None:
-    about = {"step": f"{step.__module__}:{step.__qualname__}", "parameters": params.model_dump(mode="json")}
-    description = write_json(job.folder / "model.json", about | {"state": analysis.state or {}})
-    arrays: dict[str, Any] = analysis.estimates or {}
-    np.savez(job.folder / "estimates.npz", *arrays.values(), names=np.array(list(arrays), str))
+    denoise = next(map(read_json, job.inputs.files("denoise")), None)
+    parameters, state = params.model_dump(mode="json"), analysis.state or {}
+    recipe = Recipe(class_name(step), parameters, state, asdict(job.inputs.drift), denoise)
+    provide_recipe(job, recipe, voxels, analysis.estimates or {})
+
+
+def provide_recipe(job: Job, recipe: Recipe, voxels: Voxels, estimates: dict[str, Any]) -> None:
+    description = write_json(job.folder / "model.json", asdict(recipe))
+    np.savez(job.folder / "estimates.npz", *estimates.values(), names=np.array(list(estimates), str))
     mask = write_mask(job.folder / "fitted", voxels.mask, voxels.space)
     job.provide("model", [description, mask, job.folder / "estimates.npz"])
 
@@ -124,17 +192,21 @@ class Model:
     """An upstream model, with the things that it was fitted to."""
 
     def __init__(self, things: Things) -> None:
-        self.things, self.name = things, things.name
-        description = read_json(things.files("model")[0])
-        module, name = description["step"].split(":")
-        self.step: type[ModelStep[Any]] = getattr(importlib.import_module(module), name)
-        self.params: ModelParams = self.step.Params.model_validate(description["parameters"])
-        self.state: dict[str, Any] = description["state"]
-        self.name = self.name or self.step.kind
+        self.things, self.recipe = things, Recipe(**read_json(things.files("model")[0]))
+        self.step: type[Step[Any]] = _step_class((self.recipe.choice or vars(self.recipe))["step"])
+        self.params, self.state, self.drift = self.recipe.params, self.recipe.state, Drift(**self.recipe.drift)
+        self.name = things.name or self.step.kind
 
     @cached_property
     def estimator(self) -> Predictor | Tester:
-        return self.step.estimator(self.params, self.state)
+        return self.recipe.estimator
+
+    @property
+    def predictor(self) -> Predictor:
+        own = self.estimator.estimator if isinstance(self.estimator, Denoised) else self.estimator
+        if not isinstance(own, Predictor):
+            raise AnalysisError(f"{self.name} is a {self.step.kind} step, which predicts nothing; take it out of from")
+        return cast(Predictor, self.estimator)
 
     @cached_property
     def mask(self) -> Array:
@@ -151,10 +223,26 @@ class Model:
     def events(self) -> list[Events]:
         return model_events(self.params, self.things.events)
 
+    @property
+    def runs(self) -> list[Run]:
+        return nuisance_runs(self.things.timings, self.drift, self.things.confounds, self.params.confounds)
+
     def load(self, mask: Array | None = None) -> Loaded:
-        """The scans that it was fitted to, or those within a smaller `mask`."""
-        return load_scans(self.things, self.params.scale, self.params.confounds, self.mask if mask is None else mask)
+        """The scans that it was fitted to, or those within a smaller `mask`. The estimator adds any denoising."""
+        mask = self.mask if mask is None else mask
+        return load_scans(self.things, self.params.scale, self.params.confounds, mask, self.drift)
 
     def load_other(self, things: Things) -> Loaded:
         """Other runs, such as null data, prepared in the same way."""
-        return load_scans(things, self.params.scale, self.params.confounds)
+        return load_scans(things, self.params.scale, self.params.confounds, drift=self.drift)
+
+
+def shared_voxels(models: Sequence[Model]) -> Voxels:
+    """The voxels that all the models were fitted to."""
+    space = models[0].things.space
+    if others := [model.name for model in models if not model.things.space.matches(space)]:
+        raise AnalysisError(f"{listed(others)} and {models[0].name} were fitted on different grids")
+    mask = np.all([model.mask for model in models], axis=0)
+    if not mask.any():
+        raise AnalysisError("the masks of the fits have no voxel in common")
+    return Voxels(space, mask)

@@ -1,7 +1,7 @@
 """From the things a fit reads to the `Scans` that methods work on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -27,6 +27,19 @@ class Loaded:
     n_left_out: int
 
 
+@dataclass(frozen=True, eq=False)
+class SourcedRun(Run):
+    """A run that remembers the confounds it could have taken."""
+
+    available: Confounds
+
+
+def with_other_nuisance(runs: Sequence[Run], drift: Drift, patterns: Sequence[str] | None) -> list[Run]:
+    """Runs from `nuisance_runs`, as a fit with another drift and other confounds would have them."""
+    available = [run.available if isinstance(run, SourcedRun) else Confounds() for run in runs]
+    return nuisance_runs([run.timing for run in runs], drift, available, patterns)
+
+
 def nuisance_runs(
     timings: Sequence[Timing], drift: Drift, confounds: Sequence[Confounds], patterns: Sequence[str] | None
 ) -> list[Run]:
@@ -38,17 +51,20 @@ def nuisance_runs(
             and not any(run.matching(pattern) for run in confounds)
         ):
             raise AnalysisError(f"no confound of any run matches {pattern!r}", ("confounds",))
-    chosen = [run.chosen(patterns, timing) for run, timing in zip(confounds, timings, strict=True)]
-    return [
-        Run.of(timing, drift, np.column_stack(list(columns.values())) if columns else None)
-        for timing, columns in zip(timings, chosen, strict=True)
-    ]
+    runs: list[Run] = []
+    for timing, available in zip(timings, confounds, strict=True):
+        columns = list(available.chosen(patterns, timing).values())
+        run = Run.of(timing, drift, np.column_stack(columns) if columns else None)
+        runs.append(SourcedRun(**{item.name: getattr(run, item.name) for item in fields(run)}, available=available))
+    return runs
 
 
-def load_scans(things: Things, scale: Scale, confounds: Sequence[str] | None, mask: Array | None = None) -> Loaded:
+def load_scans(
+    things: Things, scale: Scale, confounds: Sequence[str] | None, mask: Array | None = None, drift: Drift | None = None
+) -> Loaded:
     """Read the series within `mask`, or the mask upstream, or the default one, and leave out what cannot be fitted."""
     space, timings = things.space, things.timings
-    runs = nuisance_runs(timings, things.drift, things.confounds, confounds)
+    runs = nuisance_runs(timings, drift or things.drift, things.confounds, confounds)
     mask, n_left_out = things.mask if mask is None else mask, 0
     if mask is None:
         found = find_mask(things, None)

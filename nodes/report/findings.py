@@ -49,7 +49,9 @@ def _question(text: str, answers: Sequence[Said], main: set[str]) -> Question:
     """What only the further forks of a sweep said is folded away, unless it is a problem or a warning."""
 
     def urgency(said: Said) -> int:
-        return 0 if said.level == "bad" else 1 if said.level == "warning" or main & {*said.names} or not said.names else 2
+        return (
+            0 if said.level == "bad" else 1 if said.level == "warning" or main & {*said.names} or not said.names else 2
+        )
 
     ordered = sorted(answers, key=urgency)
     n = min(_MOST_OPEN, sum(urgency(said) < 2 for said in answers) or 1)

@@ -56,4 +56,6 @@ def by_step(sources: Sequence[Source], first: Source | None = None) -> Mapping[s
     for source in sources:
         forks.setdefault(source.step, []).append(source)
     wanted = choices_of(first.name).items() if first else set()
-    return {step: sorted(group, key=lambda s: -len(wanted & choices_of(s.name).items())) for step, group in forks.items()}
+    return {
+        step: sorted(group, key=lambda s: -len(wanted & choices_of(s.name).items())) for step, group in forks.items()
+    }

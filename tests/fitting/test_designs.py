@@ -49,7 +49,8 @@ def test_onsets_locked_between_the_lags_still_give_the_response(start, jitter, f
 def test_tents_can_be_spread_over_durations():
     heights, events = np.array([0, 1, 3, 2, -1, 0.0]), Events.of([3.3, 50.1, 90], duration=[4.0, 7.5, 4.0])
     expected = sum(
-        np.mean([np.interp(TIMING.times - onset - s, 2 * np.arange(6), heights) for s in np.linspace(0, d, 2001)], 0) * d
+        np.mean([np.interp(TIMING.times - onset - s, 2 * np.arange(6), heights) for s in np.linspace(0, d, 2001)], 0)
+        * d
         for onset, d in zip(events.onset, events.duration, strict=True)
     )
     np.testing.assert_allclose(matrix(Fir(window=10, durations=True), events) @ heights, expected / 4, atol=3e-3)
@@ -96,7 +97,9 @@ def test_a_modulator_recovers_its_slope():
     plain = random_events(TIMING, rng, "a")
     rt = rng.uniform(0.4, 1.2, len(plain))
     y = sum((2 + 3 * (r - rt.mean())) * true_response(TIMING.times - o) for o, r in zip(plain.onset, rt, strict=True))
-    events = with_modulators([Events(plain.onset, plain.duration, plain.condition, plain.amplitude, {"rt": rt})], ["rt"])
+    events = with_modulators(
+        [Events(plain.onset, plain.duration, plain.condition, plain.amplitude, {"rt": rt})], ["rt"]
+    )
     fit = Estimator(Canonical()).fit(scans_of(y[:, None], [TIMING]), events)
     assert fit.design.conditions == ("a", "a_x_rt")
     np.testing.assert_allclose(fit.effects[:, 0], [2, 3], rtol=1e-3)

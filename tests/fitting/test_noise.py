@@ -73,7 +73,9 @@ def test_held_out_volumes_take_no_part(noise, hidden):
     events, y = [random_events(timing, rng) for timing in timings], varied_noise(rng, 200, 50)
     changed = y.copy()
     changed[hidden] += rng.normal(3, 10, (len(hidden), 50))
-    before, after = (next(Estimator(Canonical(), noise).solutions(scans_of(v, timings), events, [hidden])) for v in (y, changed))
+    before, after = (
+        next(Estimator(Canonical(), noise).solutions(scans_of(v, timings), events, [hidden])) for v in (y, changed)
+    )
     np.testing.assert_allclose(after.predict(hidden), before.predict(hidden), atol=1e-4)
 
 

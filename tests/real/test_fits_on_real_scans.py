@@ -28,7 +28,9 @@ def test_glm_agrees_with_nilearn_on_its_own_design_and_on_ours(data, tmp_path):
     found = image(tmp_path / "results", "*contrast-c_desc-glm_stat-t_statmap.nii.gz")[mask]
     y = np.asanyarray(nib.load(run["bold"]).dataobj)[mask].T.astype(float)
     events = pd.read_csv(run["events"], sep="\t")
-    theirs = make_first_level_design_matrix(2.4 * np.arange(128), events, "spm", "polynomial", drift_order=3, oversampling=240)
+    theirs = make_first_level_design_matrix(
+        2.4 * np.arange(128), events, "spm", "polynomial", drift_order=3, oversampling=240
+    )
     for design, tolerance in ((table(tmp_path / "results", "*_design.tsv"), 1e-3), (theirs, 0.1)):
         weights = (design.columns == "phraseaudio").astype(float) - (design.columns == "phrasevideo")
         expected = compute_contrast(*run_glm(y, design.to_numpy(), "ols"), weights, "t").stat()
@@ -40,7 +42,9 @@ def test_studyforrest_from_raw(data, tmp_path):
     folder = data / "task/studyforrest"
     everything = dict.fromkeys(pd.read_csv(folder / "events.tsv", sep="\t")["trial_type"], 1 / 6)
     steps = {"motion_correction": None, "brain_mask": None, "drift": None, "glm": {"contrasts": {"all": everything}}}
-    done = hemofit("run", write_config(tmp_path, [{"bold": folder / "bold.nii.gz", "events": folder / "events.tsv"}], steps))
+    done = hemofit(
+        "run", write_config(tmp_path, [{"bold": folder / "bold.nii.gz", "events": folder / "events.tsv"}], steps)
+    )
     assert done.returncode == 0, done.stderr
     t = nib.load(one(tmp_path / "results", "*contrast-all_desc-glm_stat-t_statmap.nii.gz"))
     best = np.argsort(t.get_fdata(), axis=None)[-20:]

@@ -1,0 +1,162 @@
+"""Empirical Bayes for the separable model: voxels borrow from what the subject's responsive voxels have in common.
+
+    kernel ~ t(mean, spread)        amplitudes ~ N(0, pattern / strength)        mean ~ N(expected, latitude)
+
+`mean`, `spread` and `pattern` are learned from the population; `strength` and the noise variance per voxel, by MacKay's
+(1992) updates. The kernel's heavy tails let a voxel with good data stray far from the rest. A voxel's posterior is
+approximated by one Gaussian for its kernel and one for its amplitudes (variational Bayes). The kernel's component along
+`mean` is held at 1, so that the amplitudes carry the scale.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from .rank_one import RankOne, dots, multiplicity
+
+_STEPS, _LEARNING_STEPS = 4, 12
+_INDEPENDENT = 50  # Voxels share noise, so any number of them is worth no more than this many independent ones.
+_PRIOR_SPREAD, _PRIOR_VOXELS = 0.3, 5  # Before any data, `spread` is this share of `latitude`, worth so many voxels.
+_TAIL_DOF = 4
+_FIXED = 1e-6  # The variance left to the kernel's scale.
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Kernels have unit length. `expected` and `latitude` are what is believed of `mean` before any data."""
+
+    expected: Array
+    latitude: Array
+    mean: Array
+    spread: Array
+    pattern: Array
+
+    @classmethod
+    def initial(cls, expected: Array, latitude: Array, n_conditions: int) -> "Prior":
+        expected = expected / np.linalg.norm(expected)
+        return cls(expected, latitude, expected, latitude, np.eye(n_conditions))
+
+    @cached_property
+    def free(self) -> Array:
+        """An orthonormal basis of the changes to `mean` that are not changes of scale."""
+        return np.linalg.svd(self.mean[:, None])[0][:, 1:]
+
+    @cached_property
+    def shape_precision(self) -> Array:
+        return self.free @ np.linalg.inv(self.free.T @ self.spread @ self.free) @ self.free.T
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Per voxel. Covariances are packed; `strength` and `tightness` multiply the priors' precisions."""
+
+    kernel: Array
+    kernel_covariance: Array
+    amplitudes: Array
+    amplitude_covariance: Array
+    strength: Array
+    tightness: Array
+    variance: Array
+
+
+def _packed(matrix: Array) -> Array:
+    return matrix[np.tril_indices(len(matrix))][:, None]
+
+
+def _unpacked(packed: Array, n: int) -> Array:
+    """(voxels, n, n) from (packed entries, voxels)."""
+    matrices, (i, j) = np.empty((packed.shape[1], n, n)), np.tril_indices(n)
+    matrices[:, i, j] = matrices[:, j, i] = packed.T
+    return matrices
+
+
+def _trace(matrix: Array, packed: Array) -> Array:
+    """The trace of `matrix` times each voxel's packed one."""
+    return (_packed(matrix) * multiplicity(len(matrix)))[:, 0] @ packed
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The data of some voxels, scaled so that each has y'y = `dof`."""
+
+    problem: RankOne
+    dof: float
+
+    def start(self, prior: Prior) -> Posterior:
+        n, size = len(self.problem.group), len(prior.mean)
+        kernel, ones = np.repeat(prior.mean[:, None], n, axis=1), np.ones(n)
+        system, right = self.problem.amplitude_system(kernel)
+        # Begin as if the stimulus explained a quarter of the variance.
+        strength = 4 * _trace(prior.pattern, system) / self.dof + 1e-12
+        return Posterior(kernel, np.zeros((size * (size + 1) // 2, n)), right, system, strength, ones, ones)
+
+    def amplitude_step(self, prior: Prior, now: Posterior) -> Posterior:
+        from .kernels import outer, solve_and_invert
+
+        system, right = self.problem.amplitude_system(now.kernel, now.kernel_covariance)
+        precision = np.linalg.inv(prior.pattern)
+        amplitudes, inverse = solve_and_invert(system + _packed(precision) * (now.strength * now.variance), right)
+        covariance = inverse * now.variance
+        used = np.maximum(len(precision) - now.strength * _trace(precision, covariance), 1e-6)
+        error = self.dof - 2 * dots(amplitudes, right) + dots(outer(amplitudes), system)
+        variance = np.clip(error / np.maximum(self.dof - used, 1), 1e-8, 2)
+        strength = used / (dots(amplitudes, precision @ amplitudes) + 1e-30)
+        return replace(
+            now,
+            amplitudes=amplitudes,
+            amplitude_covariance=covariance,
+            strength=np.minimum(strength, 10 * now.strength),
+            variance=variance,
+        )
+
+    def kernel_step(self, prior: Prior, now: Posterior) -> Posterior:
+        from .kernels import solve_and_invert
+
+        system, right = self.problem.kernel_system(now.amplitudes, now.amplitude_covariance)
+        system /= now.variance
+        system += _packed(prior.shape_precision) * now.tightness + _packed(np.outer(prior.mean, prior.mean) / _FIXED)
+        kernel, covariance = solve_and_invert(system, right / now.variance + prior.mean[:, None] / _FIXED)
+        used = len(prior.mean) - 1 - now.tightness * _trace(prior.shape_precision, covariance)
+        tightness = (used + _TAIL_DOF) / (dots(kernel, prior.shape_precision @ kernel) + _TAIL_DOF)
+        return replace(now, kernel=kernel, kernel_covariance=covariance, tightness=tightness)
+
+    def posterior(self, prior: Prior) -> Posterior:
+        now = self.amplitude_step(prior, self.start(prior))
+        for _ in range(_STEPS):
+            now = self.amplitude_step(prior, self.kernel_step(prior, now))
+        return now
+
+    def learn(self, prior: Prior) -> Prior:
+        """The prior under which these voxels are most probable."""
+        n = len(self.problem.group)
+        worth, now = 1 / (1 / n + 1 / _INDEPENDENT), self.amplitude_step(prior, self.start(prior))
+        for _ in range(_LEARNING_STEPS):
+            now = self.amplitude_step(prior, self.kernel_step(prior, now))
+            prior = replace(_with_kernels(prior, now, worth), pattern=_pattern(now, worth))
+        return prior
+
+
+def _with_kernels(prior: Prior, now: Posterior, worth: float) -> Prior:
+    """A Newton step for the mean and an EM step for the spread. The voxels count as `worth` independent ones."""
+    free, precision, weight = prior.free, prior.shape_precision, now.tightness
+    covariance = _unpacked(np.transpose([now.kernel_covariance @ w / len(w) for w in (weight, weight**2)]), len(free))
+    belief = np.linalg.inv(free.T @ prior.latitude @ free)
+    information = free.T @ (precision * weight.mean() - precision @ covariance[1] @ precision) @ free
+    gradient = worth * free.T @ precision @ (now.kernel * weight).mean(1) + belief @ free.T @ prior.expected
+    mean = prior.mean + free @ np.linalg.solve(worth * information + belief, gradient)
+    deviations = now.kernel - np.average(now.kernel, 1, weight)[:, None]
+    seen = (deviations * weight) @ deviations.T / len(weight) + covariance[0]
+    spread = (worth * seen + _PRIOR_VOXELS * _PRIOR_SPREAD * prior.latitude) / (worth + _PRIOR_VOXELS)
+    return replace(prior, mean=mean / np.linalg.norm(mean), spread=spread)
+
+
+def _pattern(now: Posterior, worth: float) -> Array:
+    """How the conditions' amplitudes covary, shrunk toward all conditions being alike."""
+    n, weight = len(now.amplitudes), now.strength / len(now.strength)
+    seen = (now.amplitudes * weight) @ now.amplitudes.T + _unpacked(now.amplitude_covariance @ weight[:, None], n)[0]
+    variance = np.trace(seen) / n
+    shared = max((seen.sum() - n * variance) / max(n * (n - 1), 1), 0)
+    alike = shared + (variance - shared) * np.eye(n)
+    return (worth * seen + n * alike) / (worth + n) + 1e-6 * variance * np.eye(n)

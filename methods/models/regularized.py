@@ -1,0 +1,218 @@
+"""The separable model with priors, learned from the subject, on each voxel's kernel and amplitudes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from ..arrays import Array
+from ..events import Events, conditions_of, joined, typical_duration
+from ..fitting.contrasts import Contrast
+from ..fitting.design import Basis, Design, dependent_columns, require_estimable
+from ..fitting.estimator import Estimator, Fit
+from ..fitting.inference import Hypothesis, Test
+from ..fitting.scans import Run, Scans
+from ..fitting.statistics import Statistics, columns
+from ..noise.base import NoiseModel
+from ..parallel import thread_map
+from ..timing import Timing
+from .base import ResponseModel
+from .hierarchy import Evidence, Prior
+from .rank_one import RankOne, batches, couplings
+from .separable import KernelBasis, KernelModel, plausible_responses
+
+_SMOOTH = {3.0: 0.04, 1.5: 0.02}  # Any smooth curve: seconds of correlation, and variance relative to the peak.
+_LEAST_VARIANCE = 1e-4  # Shapes that the prior allows less than this are dropped.
+_MOST_TEACHERS = 400
+_TEACHERS_FDR = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothBasis(KernelBasis):
+    """Splines through the lags. `prior` is over the weights of `shapes` (lags, shapes), the kernels that it allows.
+
+    `sizes` are the conditions' typical event amplitudes, so that a modulator's unit does not matter to the prior.
+    """
+
+    shapes: Array
+    prior: Prior
+    sizes: Array
+
+
+@dataclass(frozen=True)
+class Regularized(KernelModel):
+    """Smooth kernels, shrunk toward that of the responsive voxels, with shrunk amplitudes: see `hierarchy`.
+
+    The design may have more columns than there are volumes. Shrunk estimates have no null distribution, so tests and
+    the noise estimate use the design's `pilot`, which has up to three fixed shapes per condition: fit it with
+    `RegularizedEstimator`.
+    """
+
+    remedy = "merge conditions, vary the intervals between events, or use fewer drift terms or confounds"
+
+    def basis(self, timings: Sequence[Timing], events: Sequence[Events]) -> SmoothBasis:
+        tents = super().basis(timings, events)
+        knots = np.concatenate([[tents.first], tents.lags, [tents.last]])
+        evaluate = _splines(knots, (typical_duration(events) or 1.0) if self.follows_durations(events) else None)
+        expected, latitude = _belief(tents.lags, self.spread(events))
+        variances, directions = np.linalg.eigh(latitude + np.outer(expected, expected))
+        shapes, every = directions[:, variances > _LEAST_VARIANCE], joined(events)
+        sizes = np.sqrt([np.mean(every.amplitude[every.condition == name] ** 2) for name in conditions_of(events)])
+        prior = Prior.initial(shapes.T @ expected, shapes.T @ latitude @ shapes, len(sizes))
+        sizes[sizes == 0] = 1
+        return SmoothBasis(**vars(replace(tents, evaluate=evaluate)), shapes=shapes, prior=prior, sizes=sizes)
+
+    def design(self, timings: Sequence[Timing], events: Sequence[Events]) -> Design:
+        design = super().design(timings, events)
+        return replace(design, pilot=_pilot(design, np.concatenate([timing.kept for timing in timings])))
+
+    def check(self, design: Design, runs: Sequence[Run]) -> None:
+        require_estimable(design.pilot or design, runs, self.remedy)
+
+    def hypothesis(self, design: Design, contrast: Contrast) -> Hypothesis | None:
+        return None
+
+    def solve(self, statistics: Statistics, design: Design) -> Array:
+        basis, (n_conditions, _) = _smooth(design), design.shape
+        mixing = np.kron(np.diag(1 / basis.sizes), basis.shapes)
+        coupled = couplings(mixing.T @ statistics.gram @ mixing, (n_conditions, basis.shapes.shape[1]))
+        scale = np.sqrt(statistics.yty / max(statistics.dof, 1))
+
+        def evidence(voxels: Array) -> Evidence:
+            xty = basis.shapes.T @ columns(statistics.xty, voxels).reshape(*design.shape, -1)
+            xty /= basis.sizes[:, None, None] * np.maximum(scale[voxels], 1e-30)
+            return Evidence(RankOne.of(coupled, statistics.group[voxels], xty), max(statistics.dof, 1))
+
+        teachers = _responsive(statistics, _pilot_mixing(design, design.pilot))
+        prior = evidence(teachers).learn(basis.prior) if teachers.size else basis.prior
+        coefficients = np.empty_like(statistics.xty)
+
+        def solve(voxels: Array) -> None:
+            posterior = evidence(voxels).posterior(prior)
+            amplitudes = posterior.amplitudes * scale[voxels] / basis.sizes[:, None]
+            coefficients[:, voxels] = (amplitudes[:, None] * (basis.shapes @ posterior.kernel)).reshape(len(mixing), -1)
+
+        thread_map(solve, batches(statistics))
+        return coefficients
+
+
+def _smooth(design: Design) -> SmoothBasis:
+    assert isinstance(design.basis, SmoothBasis)
+    return design.basis
+
+
+def _splines(knots: Array, unit: float | None) -> Callable[[Array, Array], Array]:
+    """Per inner knot, the cubic spline that is 1 there and 0 at the other knots.
+
+    On the knots these are the FIR's tents; between them they follow a response far more closely. With a `unit`
+    duration, they are integrated over each event.
+    """
+    spline = scipy.interpolate.CubicSpline(knots, np.eye(len(knots))[:, 1:-1], bc_type="clamped")
+    area = spline.antiderivative()
+
+    def evaluate(lag: Array, duration: Array) -> Array:
+        began, ended = np.clip([lag, lag - duration], knots[0], knots[-1])
+        if unit is None:
+            return np.asarray(spline(began))
+        return np.where(duration[:, None] > 0, area(began) - area(ended), spline(began)) / unit
+
+    return evaluate
+
+
+def _belief(lags: Array, duration: float) -> tuple[Array, Array]:
+    """The mean and covariance of unit-length kernels: plausible responses, plus any smooth curve."""
+    family = plausible_responses(lags, duration)
+    family /= np.maximum(np.linalg.norm(family, axis=0), 1e-12)
+    expected = family.mean(1) / np.linalg.norm(family.mean(1))
+    envelope = np.interp(lags, [0, 4, duration + 10, duration + 30], [0.5, 1, 1, 0.3]) * expected.max()
+    apart = (lags[:, None] - lags) ** 2 / 2
+    smooth = sum(variance * np.exp(-apart / seconds**2) for seconds, variance in _SMOOTH.items())
+    return expected, np.cov(family) + smooth * np.outer(envelope, envelope)
+
+
+def _pilot(design: Design, kept: Array) -> Design:
+    """As many of the plausible shapes as the volumes allow; with too many conditions for one, all are pooled."""
+    basis, n_conditions = _smooth(design), design.shape[0]
+    for n in range(basis.plausible.shape[1], 0, -1):
+        shapes = basis.plausible[:, :n]
+        small = Basis(
+            lambda lag, duration, shapes=shapes: basis.evaluate(lag, duration) @ shapes,  # type: ignore[misc]
+            *(tuple(f"_shape{index + 1}" for index in range(n)), basis.first, basis.last, basis.lags),
+            *(shapes, basis.effect @ shapes),
+        )
+        pooled = n == 1 and n_conditions > kept.sum() / 2
+        pilot = Design(design.x, ("all conditions",) if pooled else design.conditions, small)
+        pilot = replace(pilot, x=design.x @ _pilot_mixing(design, pilot))
+        x = pilot.x[0, kept] - pilot.x[0, kept].mean(0)
+        if pilot.n_columns <= len(x) / 3 and not dependent_columns(x.T @ x, (x**2).sum(0)):
+            break
+    return pilot
+
+
+def _pilot_mixing(design: Design, pilot: Design | None) -> Array:
+    """(columns, the pilot's columns)"""
+    assert pilot is not None
+    conditions = (
+        np.eye(design.shape[0]) if pilot.conditions == design.conditions else 1 / _smooth(design).sizes[:, None]
+    )
+    return np.kron(conditions, pilot.basis.curves)
+
+
+def _responsive(statistics: Statistics, mixing: Array) -> Array:
+    """The voxels to learn from, by group: an even sample of those that pass the pilot's F test."""
+    rank = mixing.shape[1]
+    if statistics.dof <= rank:
+        return np.empty(0, int)
+    xty = mixing.T.astype(statistics.xty.dtype) @ statistics.xty
+    pilot = replace(statistics, gram=mixing.T @ statistics.gram @ mixing, xty=xty)
+    explained = (pilot.least_squares() * xty).sum(0, dtype=float) / np.maximum(statistics.yty, 1e-300)
+    p = scipy.special.betaincc(rank / 2, (statistics.dof - rank) / 2, np.clip(explained, 0, 1))
+    order = np.argsort(-explained, kind="stable")
+    n = np.flatnonzero(p[order] <= _TEACHERS_FDR * np.arange(1, len(p) + 1) / len(p)).max(initial=-1) + 1
+    chosen = order[np.linspace(0, n - 1, min(n, _MOST_TEACHERS)).astype(int)]
+    return chosen[np.argsort(statistics.group[chosen], kind="stable")]
+
+
+class _FixedShapes(ResponseModel):
+    """The pilot as a model: every contrast is an F test over its shapes."""
+
+    def basis(self, timings: Sequence[Timing], events: Sequence[Events]) -> Basis:
+        raise NotImplementedError("it is only ever given a design")
+
+    def hypothesis(self, design: Design, contrast: Contrast) -> Hypothesis | None:
+        whole = contrast.weights.shape[1] == design.shape[0]
+        return super().hypothesis(design, Contrast(contrast.weights, "F")) if whole else None
+
+
+def _pilot_fit(scans: Scans, design: Design, noise: NoiseModel) -> Fit:
+    assert design.pilot is not None
+    return Fit(_FixedShapes(), scans, design.pilot, noise.weigh(scans, design.pilot))
+
+
+@dataclass(frozen=True, eq=False)
+class _RegularizedFit(Fit):
+    noise: NoiseModel
+
+    @cached_property
+    def _pilot(self) -> Fit:
+        return _pilot_fit(self.scans, self.design, self.noise)
+
+    def raw_tests(self, contrasts: Mapping[str, Contrast]) -> dict[str, Test]:
+        effects = self.design.basis.effect @ self.solution.coefficients.reshape(*self.design.shape, -1)
+        return {
+            name: replace(test, effect=contrasts[name].weights[0] @ effects) if contrasts[name].kind == "t" else test
+            for name, test in self._pilot.raw_tests(contrasts).items()
+        }
+
+
+class RegularizedEstimator(Estimator):
+    """Fits `Regularized`. Its p values are the pilot's, and so `test` alone need not solve for the kernels."""
+
+    def fit(self, scans: Scans, events: Sequence[Events]) -> Fit:
+        design = self.design(scans, events)
+        return _RegularizedFit(self.model, scans, design, self.noise.weigh(scans, design), self.noise)
+
+    def test(self, scans: Scans, events: Sequence[Events], contrasts: Mapping[str, Contrast]) -> dict[str, Test]:
+        return _pilot_fit(scans, self.design(scans, events), self.noise).raw_tests(contrasts)
