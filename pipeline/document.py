@@ -1,23 +1,19 @@
 """A config as written: YAML with the line of every key, laid over what it extends."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ruamel.yaml import YAML, YAMLError
-from ruamel.yaml.nodes import MappingNode, Node, SequenceNode
-
 from ..formats.errors import InputError
 from ..formats.text import read_text
 from ..methods.errors import suggest
-from ..nodes.core.params import Written
 from ..nodes.inputs.config import SOURCES
 from .errors import ConfigError
+from .yaml_text import MAX_BYTES, MAX_DEPTH, Key, Reader
 
 PRESETS = Path(__file__).parents[1] / "workflows"
-MAX_BYTES, MAX_VALUES, MAX_DEPTH = 2**23, 500_000, 20
-Key = tuple[str | int, ...]
 
 
 @dataclass
@@ -55,10 +51,12 @@ def load(source: Path | Mapping[str, Any], overrides: Sequence[str] = ()) -> Doc
     return document
 
 
-def _copied(value: Any) -> Any:
+def _copied(value: Any, depth: int = 0) -> Any:
+    if depth > MAX_DEPTH:
+        raise ConfigError(f"the config is nested more than {MAX_DEPTH} deep")
     if isinstance(value, Mapping):
-        return {key: _copied(item) for key, item in value.items()}
-    return [_copied(item) for item in value] if isinstance(value, list | tuple) else value
+        return {key: _copied(item, depth + 1) for key, item in value.items()}
+    return [_copied(item, depth + 1) for item in value] if isinstance(value, list | tuple) else value
 
 
 def _read(path: Path) -> Document:
@@ -69,81 +67,10 @@ def _read(path: Path) -> Document:
     except InputError as error:
         raise ConfigError(str(error)) from None
     document = Document({}, str(path), path.absolute().parent)
-    document.content = _Reader(document).parse(text)
+    document.content = Reader(document.name, document.folder, document.origins).parse(text)
     if not isinstance(document.content, dict):
         raise ConfigError(f"{path}, line 1: a config must be a map with keys such as input and steps")
     return document
-
-
-class _Reader:
-    """Turns YAML 1.2 into plain values, noting lines. No tag can build an object, and aliases count as copies."""
-
-    def __init__(self, document: Document, fixed: str | None = None) -> None:
-        self.document, self.fixed, self.count = document, fixed, 0
-        self.yaml = YAML(typ="safe", pure=True)
-
-    def place(self, line: int) -> str:
-        return self.fixed or f"{self.document.name}, line {line + 1}"
-
-    def parse(self, text: str, key: Key = ()) -> Any:
-        try:
-            node = self.yaml.compose(text)
-            return None if node is None else self.value(node, key)
-        except YAMLError as error:
-            mark = getattr(error, "problem_mark", None)
-            cause = getattr(error, "problem", None) or str(error).splitlines()[0]
-            hint = "; indent with spaces, not tabs" if "'\\t'" in cause else ""
-            raise ConfigError(
-                f"{self.place(mark.line if mark else 0)}: this is not valid YAML: {cause}{hint}"
-            ) from None
-        except RecursionError:
-            raise ConfigError(f"{self.place(0)}: it is nested more than {MAX_DEPTH} deep") from None
-
-    def value(self, node: Node, key: Key) -> Any:
-        self.count += 1
-        if self.count > MAX_VALUES or len(key) > MAX_DEPTH:
-            excess = (
-                f"is nested more than {MAX_DEPTH} deep" if len(key) > MAX_DEPTH else f"has over {MAX_VALUES:,} values"
-            )
-            raise ConfigError(f"{self.place(node.start_mark.line)}: with its aliases written out, the config {excess}")
-        if not str(node.tag).startswith("tag:yaml.org,2002:") or "python" in str(node.tag):
-            raise ConfigError(f"{self.place(node.start_mark.line)}: the tag {node.tag} is not allowed")
-        if isinstance(node, MappingNode):
-            return self.mapping(node, key)
-        if isinstance(node, SequenceNode):
-            self.document.origins |= {(*key, i): self.place(item.start_mark.line) for i, item in enumerate(node.value)}
-            return [self.value(item, (*key, i)) for i, item in enumerate(node.value)]
-        # Labels such as 01 and 2024-01-02 stay text; a field that wants a number still reads one from it.
-        padded = len(node.value) > 1 and node.value.isdigit() and node.value[0] == "0"
-        if padded or str(node.tag).rpartition(":")[2] not in ("null", "bool", "int", "float"):
-            text = Written(node.value)
-            text.folder = self.document.folder
-            return text
-        try:
-            return self.yaml.constructor.construct_object(node)
-        except (ValueError, KeyError):
-            raise ConfigError(f"{self.place(node.start_mark.line)}: {node.value[:40]!r} cannot be read") from None
-
-    def mapping(self, node: MappingNode, key: Key) -> dict[str, Any]:
-        content: dict[str, Any] = {}
-        merged: dict[str, Any] = {}
-        for name, item in node.value:
-            place = self.place(name.start_mark.line)
-            if not isinstance(name.value, str):
-                raise ConfigError(f"{place}: a key must be plain text")
-            if str(name.tag).endswith(":merge"):
-                for part in item.value if isinstance(item, SequenceNode) else [item]:
-                    if not isinstance(part, MappingNode):
-                        raise ConfigError(f"{place}: << must merge a map")
-                    merged = self.value(part, (*key, "<<")) | merged
-                continue
-            if name.value in content:
-                raise ConfigError(
-                    f"{place}: the duplicate key {name.value!r} is also at {self.document.where((*key, name.value))}"
-                )
-            self.document.origins[(*key, name.value)] = place
-            content[name.value] = self.value(item, (*key, name.value))
-        return merged | content
 
 
 def _extended(document: Document, chain: tuple[Path, ...]) -> Document:
@@ -151,7 +78,7 @@ def _extended(document: Document, chain: tuple[Path, ...]) -> Document:
     if name is None:
         return document
     path = PRESETS / f"{name}.yaml" if name in presets() else document.folder / str(name)
-    if not isinstance(name, str) or not path.is_file():
+    if not isinstance(name, str) or not os.path.isfile(path):
         raise document.error(
             ("extends",), f"extends is {name!r}, which is no preset and no file; {suggest(str(name), presets())}"
         )
@@ -226,8 +153,10 @@ def _override(document: Document, override: str) -> None:
             holder = holder[index]
     document.origins = {other: origin for other, origin in document.origins.items() if other[: len(key)] != key}
     document.origins[key] = place
-    value = _Reader(document, place).parse(text, key)
+    value = Reader(place, document.folder, document.origins, lines=False).parse(text, key)
     if len(key) == 3 and key[0] == "steps" and isinstance(holder, dict):
         document.content["steps"][key[1]] = _without_rivals(holder, {index: value}) | {index: value}
+    elif len(key) == 2 and key[0] == "input" and isinstance(holder, dict):
+        document.content["input"] = overlay_input(holder, {index: value})
     else:
         holder[index] = value

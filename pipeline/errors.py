@@ -16,3 +16,6 @@ class RunError(RuntimeError):
     def __init__(self, outputs: "Outputs") -> None:
         super().__init__("\n".join(str(failure) for failure in outputs.failures))
         self.outputs = outputs
+
+    def __reduce__(self) -> tuple[type, tuple["Outputs"]]:
+        return type(self), (self.outputs,)

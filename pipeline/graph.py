@@ -1,19 +1,19 @@
 """The tasks of one subject, or of the whole study: what runs, in which folder, reading which other task's things."""
 
-import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from .. import __version__
 from ..formats.labels import label
 from ..nodes.core.params import Params
 from ..nodes.core.step import Step, port
 from ..nodes.inputs.config import RunName, SubjectInput
 from ..nodes.report.subject import Report, ReportParams, Shown
-from .config import Config, as_yaml
-from .digests import canonical
+from .cache.digests import canonical, digest, stamp
+from .config import Config
 from .plan import Instance
 from .steps import INPUT, REPORT
 
@@ -42,6 +42,13 @@ class Task:
     audited: bool = False
     lane: str = ""
 
+    def __repr__(self) -> str:
+        return f"<Task {self.full_title}>"
+
+    @property
+    def full_title(self) -> str:
+        return f"sub-{self.subject} {self.title}" if self.subject else self.title
+
     @property
     def title(self) -> str:
         return f"{self.name} (null data {self.lane})" if self.lane else self.name
@@ -51,22 +58,30 @@ class Task:
         return list(dict.fromkeys(task for task, _ in self.sources.values()))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Unit:
-    """The tasks that share a folder and a lock, each after those that it reads from."""
+    """The tasks that share a folder and a lock, each after those that it reads from.
+
+    `recipe` stands for the analysis that is asked of the unit. Unlike the cache, it needs no file to be read.
+    """
 
     subject: str
     folder: Path
     tasks: Sequence[Task]
     runs: Sequence[RunName] = ()
+    recipe: str = ""
+
+
+def unit_name(subject: str) -> str:
+    return f"sub-{subject}" if subject else "study"
 
 
 def unit_folder(config: Config, subject: str) -> Path:
-    return config.work / (f"sub-{subject}" if subject else "study")
+    return config.cache / unit_name(subject)
 
 
 def _digest(*parts: object) -> str:
-    return hashlib.blake2b(repr(parts).encode(), digest_size=6).hexdigest()
+    return digest(*parts)[:12]
 
 
 class _Builder:
@@ -77,11 +92,9 @@ class _Builder:
     def add(self, name: str, step: type[Step[Any]], params: Params, lineage: str, **rest: Any) -> Task:
         seed = self.config.settings.seed if step.random else 0
         upstream = [(trait, task.lineage) for trait, (task, _) in rest.get("sources", {}).items()]
-        digest = _digest(name, step.kind, canonical(params, lambda path: path.name), seed, upstream, lineage)
+        own = _digest(name, step.kind, canonical(params, lambda path: path.name), seed, upstream, lineage)
         stem = "null-" * bool(rest.get("lane")) + label(re.sub(r"\[.*", "", name))
-        # Steps follow the content of the input and not its settings, so that new events redo no preprocessing.
-        passed_on = lineage if name == INPUT else digest
-        task = Task(self.subject, name, step, params, self.folder / f"{stem}_{digest}", passed_on, seed=seed, **rest)
+        task = Task(self.subject, name, step, params, self.folder / f"{stem}_{own}", own, seed=seed, **rest)
         self.tasks[task.instance, lineage] = task
         return task
 
@@ -102,7 +115,10 @@ class _SubjectBuilder(_Builder):
         if (instance, lineage) in self.tasks:
             return self.tasks[instance, lineage]
         if instance.name == INPUT:
-            return self.add(INPUT, root.step, root.params, lineage, instance=instance, lane=lane)
+            task = self.add(INPUT, root.step, root.params, lineage, instance=instance, lane=lane)
+            # Steps follow which runs these are and not the input's settings, so that new events redo no preprocessing.
+            task.lineage = _digest(lineage, [source.name for run in root.runs for source in run.sources[:1]])
+            return task
         step, nulls = instance.step, self.nulls.get(instance.name, {})
         sources = {}
         for branch, (_, providers) in enumerate(instance.branches):
@@ -120,7 +136,7 @@ class _SubjectBuilder(_Builder):
             instance.name, step, instance.params, lineage, instance=instance, audited=audited, lane=lane, **wiring
         )
 
-    def report(self) -> Task:
+    def report(self, config: str) -> Task:
         tasks = list(self.tasks.values())
         shown = tuple(
             Shown(
@@ -133,13 +149,7 @@ class _SubjectBuilder(_Builder):
             for task in tasks
             if task.instance
         )
-        settings = {
-            key: value for key, value in self.config.resolved().items() if key not in ("execution", "work", "output")
-        }
-        if "runs" in settings["input"]:
-            runs = settings["input"]["runs"]
-            settings["input"]["runs"] = [run for run in runs if run.get("subject", "01") == self.subject]
-        params = ReportParams(subject=self.subject, steps=shown, config=as_yaml(settings))
+        params = ReportParams(subject=self.subject, steps=shown, config=config)
         sources = {port("record", index): (task, "record") for index, task in enumerate(tasks)}
         # The config shown holds paths, so the report keeps one folder and is rewritten when they change.
         names = [task.title for task in tasks]
@@ -154,7 +164,9 @@ def subject_unit(
     for instance in config.instances:
         if instance.step.scope == "subject":
             builder.task(instance, main)
-    return Unit(subject, builder.folder, [*builder.tasks.values(), builder.report()], main.runs)
+    shown = config.shown(subject)
+    recipe = digest(__version__, shown, [stamp(source) for run in main.runs for source in run.sources])
+    return Unit(subject, builder.folder, [*builder.tasks.values(), builder.report(shown)], main.runs, recipe)
 
 
 def study_unit(config: Config, subjects: Sequence[Unit]) -> Unit:

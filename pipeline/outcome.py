@@ -1,16 +1,25 @@
 """What came of a run."""
 
+import errno
 import traceback
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from ..formats.errors import InputError
 from ..methods.errors import AnalysisError
 
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
 
 @dataclass(frozen=True)
 class Failure:
-    """`subject` is empty for a study-wide step. `users` says that the config or an input is wrong."""
+    """`subject` is empty for a study-wide step. `users` says that the config or an input is wrong.
+
+    `details` is the traceback of an unforeseen error, and `log` the file that has it. `starved` says that more
+    memory may help.
+    """
 
     subject: str
     step: str
@@ -18,23 +27,46 @@ class Failure:
     users: bool = False
     parameter: tuple[str, ...] = ()
     details: str = ""
+    log: str = ""
+    starved: bool = False
 
     @classmethod
     def of(cls, subject: str, step: str, error: BaseException) -> "Failure":
         if isinstance(error, InputError | AnalysisError):
             return cls(subject, step, str(error), True, getattr(error, "parameter", ()))
         cause = f"{type(error).__name__}: {' '.join(str(error).split())}"
-        return cls(subject, step, cause, details="".join(traceback.format_exception(error)))
+        if isinstance(error, OSError) and error.strerror:
+            remedy = "; make room and run again" if error.errno in _NO_ROOM else ""
+            cause = f"{f'{error.filename}: ' if error.filename else ''}{error.strerror}{remedy}"
+        details = "".join(traceback.format_exception(error))
+        return cls(subject, step, cause, details=details, starved=isinstance(error, MemoryError))
+
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any]) -> "Failure":
+        return cls(**{**content, "parameter": tuple(content["parameter"])})
 
     def __str__(self) -> str:
         return f"{f'sub-{self.subject}, ' if self.subject else ''}{self.step}: {self.cause}"
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A step that would run. One that only follows another is spared if that one's results come out the same."""
+
+    subject: str
+    step: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{f'sub-{self.subject}, ' if self.subject else ''}{self.step}: {self.reason}"
 
 
 @dataclass
 class Outputs:
     """The output `folder`, every current file in it, and the counts of steps.
 
-    `printed` is what steps have to say on standard output, such as a table.
+    `printed` is what steps have to say on standard output, such as a table. A dry run fills `planned`, and
+    for SLURM `scripts`. After detaching, `queued` has the ids of the SLURM jobs.
     """
 
     folder: Path
@@ -43,6 +75,9 @@ class Outputs:
     n_cached: int = 0
     failures: list[Failure] = field(default_factory=list)
     printed: list[str] = field(default_factory=list)
+    planned: list[Planned] = field(default_factory=list)
+    scripts: list[str] = field(default_factory=list)
+    queued: list[str] = field(default_factory=list)
 
     @property
     def summary(self) -> str:

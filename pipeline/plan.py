@@ -10,8 +10,9 @@ from ..nodes.core.params import Params
 from ..nodes.core.registry import kinds, step_class
 from ..nodes.core.step import Step
 from ..nodes.inputs.read import Input
-from .document import Document, Key
+from .document import Document
 from .steps import INPUT, MAX_INSTANCES, Declared
+from .yaml_text import Key
 
 Choices = Mapping[tuple[str, str], str]  # The value that each (step, parameter) of a sweep took, as text.
 
@@ -32,6 +33,10 @@ class Instance:
     save: bool = False
     branches: list[tuple[str, dict[str, "Instance"]]] = field(default_factory=list)
     ancestors: set["Instance"] = field(default_factory=set)
+    nearest: dict[str, list["Instance"]] = field(default_factory=dict)  # Remembers `_nearest` of its parents.
+
+    def __repr__(self) -> str:
+        return f"<Instance {self.name}>"
 
 
 def expand(declared: Sequence[Declared], document: Document, has_input: bool) -> list[Instance]:
@@ -41,9 +46,10 @@ def expand(declared: Sequence[Declared], document: Document, has_input: bool) ->
     instances = list(root)
     for step in declared:
         forks[step.name] = []
+        shown = {parameter: _shown(values) for parameter, values in step.sweep.items()}
         for parents, inherited in _parent_sets(step, forks):
             for indices, params in step.forks:
-                own = {(step.name, p): _shown(step.sweep[p], i) for p, i in zip(step.sweep, indices, strict=True)}
+                own = {(step.name, p): shown[p][i] for p, i in zip(step.sweep, indices, strict=True)}
                 choices = {**inherited, **own}
                 key = ("steps", step.name)
                 forks[step.name].append(
@@ -78,10 +84,19 @@ def _parent_sets(step: Declared, forks: Mapping[str, Sequence[Instance]]) -> lis
     return sets
 
 
-def _shown(values: Sequence[Any], index: int) -> str:
-    texts = [str(value).lower() if value is None or isinstance(value, bool) else str(value) for value in values]
+def _shown(values: Sequence[Any]) -> list[str]:
+    """The values as they appear in names, or their numbers if they are too long for that."""
+    texts = [_text(value) for value in values]
     plain = all(len(text) <= 20 and not set(text) & set("/[]{}") for text in texts) and len(set(texts)) == len(texts)
-    return texts[index] if plain else f"#{index + 1}"
+    return texts if plain else [f"#{index + 1}" for index in range(len(values))]
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return "+".join(map(_text, value)) or "none"
+    if isinstance(value, float):
+        return str(value).removesuffix(".0")
+    return str(value).lower() if value is None or isinstance(value, bool) else str(value)
 
 
 def _name(name: str, choices: Choices) -> str:
@@ -97,7 +112,9 @@ def _nearest(starts: Sequence[Instance], thing: str) -> list[Instance]:
         if thing not in start.step.provides:
             # What a model was fitted to is what its children see.
             known = start.branches[0][1].get(thing) if "model" in start.step.provides else None
-            found |= dict.fromkeys([known] if known else _nearest(start.parents, thing))
+            if thing not in start.nearest:
+                start.nearest[thing] = [known] if known else _nearest(start.parents, thing)
+            found |= dict.fromkeys(start.nearest[thing])
     return [provider for provider in found if not any(provider in other.ancestors for other in found)]
 
 

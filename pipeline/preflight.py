@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from ..formats.errors import InputError
-from ..methods.errors import AnalysisError
 from ..nodes.core.preview import Inspection, Preview
 from ..nodes.core.step import port
 from .graph import Task, Unit
@@ -39,7 +37,7 @@ def preflight(unit: Unit) -> Findings:
         )
         try:
             found.previews[task] = step.preview(task.params, inspection)
-        except (InputError, AnalysisError) as error:
+        except Exception as error:  # Whatever it is, the other subjects go on.
             found.failures.append((task, Failure.of(task.subject, task.title, error)))
     return found
 

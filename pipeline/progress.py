@@ -1,15 +1,10 @@
 """Progress and warnings on standard error: a live line in a terminal, and a line per step anywhere."""
 
 import time
+from contextlib import suppress
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-
-from .graph import Task
-
-
-def _named(task: Task) -> str:
-    return f"sub-{task.subject} {task.title}" if task.subject else task.title
 
 
 class Display:
@@ -33,7 +28,7 @@ class Display:
             disable=not self.console.is_terminal,
         )
         self.line = self.bar.add_task("", total=0)
-        self.running: dict[Task, float] = {}
+        self.running: dict[str, float] = {}
         self.total, self.done, self.drawn = 0, 0, 0.0
 
     def __enter__(self) -> "Display":
@@ -47,22 +42,24 @@ class Display:
     def expect(self, n: int) -> None:
         self.total += n
 
-    def started(self, task: Task) -> None:
-        self.running[task] = time.monotonic()
+    def started(self, name: str) -> None:
+        self.running.setdefault(name, time.monotonic())
 
-    def ended(self, task: Task, how: str) -> None:
+    def ended(self, name: str, how: str) -> None:
         self.done += 1
-        took = f" in {time.monotonic() - self.running.pop(task):.1f} s" if task in self.running else ""
-        self.say(f"[{self.done}/{self.total}] {_named(task)}: {how}{took}", "red" if how == "failed" else None)
+        self.total = max(self.total, self.done)
+        took = f" in {time.monotonic() - self.running.pop(name):.1f} s" if name in self.running else ""
+        self.say(f"[{self.done}/{self.total}] {name}: {how}{took}", "red" if how == "failed" else None)
 
-    def tick(self) -> None:
+    def tick(self, doing: str = "") -> None:
         if time.monotonic() - self.drawn > 0.1:
             self.drawn = time.monotonic()
-            running = ", ".join(map(_named, self.running))[:60]
-            self.bar.update(self.line, total=self.total, completed=self.done, description=running, refresh=True)
+            doing = (doing or ", ".join(self.running))[:60]
+            self.bar.update(self.line, total=self.total, completed=self.done, description=doing, refresh=True)
 
-    def warn(self, task: Task, text: str) -> None:
-        self.say(f"warning: {_named(task)}: {text}", "yellow")
+    def warn(self, text: str) -> None:
+        self.say(f"warning: {text}", "yellow")
 
     def say(self, text: str, style: str | None = None) -> None:
-        self.console.print(text, style=style)
+        with suppress(OSError):  # The log may be on the disk that is full.
+            self.console.print(text, style=style)

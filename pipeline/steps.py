@@ -14,12 +14,13 @@ from ..methods.errors import suggest
 from ..nodes.core.params import Names, Params
 from ..nodes.core.registry import kinds, step_class
 from ..nodes.core.step import Step
-from .document import Document, Key
+from .document import Document
 from .errors import ConfigError
 from .validation import validated
+from .yaml_text import Key
 
 INPUT, REPORT = "input", "report"
-MAX_INSTANCES = 1000
+MAX_STEPS, MAX_INSTANCES = 200, 1000
 
 
 class Wiring(Params):
@@ -39,7 +40,10 @@ WIRING = [field.alias or name for name, field in Wiring.model_fields.items()]
 
 @dataclass(frozen=True)
 class Declared:
-    """A step with its parameters for each combination of its `sweep`, which maps a parameter to its values."""
+    """A step with its parameters for each combination of its `sweep`, which maps a parameter to its values.
+
+    Those values are the validated ones, so that `20` and `20.0` name the same fork.
+    """
 
     name: str
     step: type[Step[Any]]
@@ -49,20 +53,17 @@ class Declared:
     forks: Sequence[tuple[tuple[int, ...], Params]]
 
     def resolved(self) -> dict[str, Any]:
-        dumps = {indices: params.model_dump(mode="json", by_alias=True) for indices, params in self.forks}
-        content = {"use": self.step.kind, "from": self.parents[0] if len(self.parents) == 1 else list(self.parents)}
-        keys: dict[str, Any] = content | {k: v for k, v in dumps[self.forks[0][0]].items() if k not in self.sweep}
-        if self.sweep:
-            keys["sweep"] = {
-                name: list({indices[axis]: dump[name] for indices, dump in dumps.items()}.values())
-                for axis, name in enumerate(self.sweep)
-            }
-        return keys | ({"save": True} if self.save else {})
+        fixed = self.forks[0][1].model_dump(mode="json", by_alias=True)
+        keys = {"use": self.step.kind, "from": self.parents[0] if len(self.parents) == 1 else list(self.parents)}
+        keys |= {name: value for name, value in fixed.items() if name not in self.sweep}
+        return keys | ({"sweep": dict(self.sweep)} if self.sweep else {}) | ({"save": True} if self.save else {})
 
 
 def declare(document: Document) -> list[Declared]:
     """The steps that are not skipped, parents first."""
     written = {str(name): keys or {} for name, keys in document.content["steps"].items()}
+    if len(written) > MAX_STEPS:
+        raise document.error(("steps",), f"there are {len(written):,} steps; the limit is {MAX_STEPS}")
     wirings, steps, problems = {}, {}, []
     for name, keys in written.items():
         try:
@@ -72,13 +73,17 @@ def declare(document: Document) -> list[Declared]:
                 steps[name] = _declared(name, step, wirings[name], keys, document)
         except ConfigError as error:
             problems.append(str(error))
+        if sum(len(step.forks) for step in steps.values()) > MAX_INSTANCES:
+            raise document.error(("steps", name), f"the sweeps make more than {MAX_INSTANCES:,} steps")
     if problems:
         raise ConfigError("\n".join(dict.fromkeys(problems)))
     if not steps:
         raise document.error(("steps",), "every step is skipped")
     parents = _parents(wirings, document)
     order = _ordered(parents, document)
-    return [replace(steps[name], parents=_unskipped(name, steps, parents)) for name in order if name in steps]
+    for name in order:
+        parents[name] = _unskipped(name, steps, parents)
+    return [replace(steps[name], parents=parents[name]) for name in order if name in steps]
 
 
 def _kind(name: str, wiring: Wiring, document: Document, names: Sequence[str]) -> type[Step[Any]]:
@@ -104,10 +109,8 @@ def _declared(
     for parameter, values in sweep.items():
         if parameter in fixed:
             raise document.error((*key, "sweep", parameter), f"{parameter} is both set and swept in {name}")
-        if not values or len({repr(value) for value in values}) < len(values):
-            raise document.error(
-                (*key, "sweep", parameter), f"the sweep of {parameter} needs distinct values, one or more"
-            )
+        if not values:
+            raise document.error((*key, "sweep", parameter), f"the sweep of {parameter} has no values")
     if (size := math.prod(len(values) for values in sweep.values())) > MAX_INSTANCES:
         raise document.error((*key, "sweep"), f"the sweep has {size:,} combinations; the limit is {MAX_INSTANCES:,}")
     if wiring.save and "series" not in step.provides:
@@ -117,7 +120,12 @@ def _declared(
     for indices in itertools.product(*(range(len(values)) for values in sweep.values())):
         chosen = {parameter: sweep[parameter][index] for parameter, index in zip(sweep, indices, strict=True)}
         forks.append((indices, validated(step.Params, fixed | chosen, document, key, WIRING, moved)))
-    return Declared(name, step, (), wiring.save, sweep, forks)
+    dumps = {indices: params.model_dump(mode="json", by_alias=True) for indices, params in forks}
+    taken = {p: list({at[axis]: dump[p] for at, dump in dumps.items()}.values()) for axis, p in enumerate(sweep)}
+    for parameter, values in taken.items():
+        if len({repr(value) for value in values}) < len(values):
+            raise document.error((*key, "sweep", parameter), f"the sweep of {parameter} has the same value twice")
+    return Declared(name, step, (), wiring.save, taken, forks)
 
 
 def _parents(wirings: Mapping[str, Wiring], document: Document) -> dict[str, tuple[str, ...]]:
@@ -147,8 +155,11 @@ def _ordered(parents: Mapping[str, Sequence[str]], document: Document) -> list[s
 
 
 def _unskipped(name: str, steps: Mapping[str, Declared], parents: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
-    """A skipped parent gives way to its own parents, unless the step gathers and has others to gather."""
+    """A skipped parent gives way to its own parents, unless the step gathers and has others to gather.
+
+    The `parents` of earlier steps have been through this already.
+    """
     kept = [parent for parent in parents[name] if parent == INPUT or parent in steps]
     if not (kept and name in steps and steps[name].step.gathers):
-        kept = [found for p in parents[name] for found in ([p] if p in kept else _unskipped(p, steps, parents))]
+        kept = [found for p in parents[name] for found in ([p] if p in kept else parents[p])]
     return tuple(dict.fromkeys(kept))

@@ -21,17 +21,24 @@ class Study:
 
     def __init__(self, config: Config) -> None:
         self.config = config
+        self._units: dict[str, Unit | Failure] = {}
         try:
-            self.inputs: Found = discover(config.settings.input, config.work) if config.settings.input else {}
+            self.inputs: Found = discover(config.settings.input, config.cache) if config.settings.input else {}
         except (InputError, AnalysisError) as error:
             raise config.document.error((INPUT, *getattr(error, "parameter", ())), str(error)) from None
+        if config.settings.input and not self.inputs:
+            raise config.document.error((INPUT,), "the input has no runs")
         self.nulls: dict[str, Found] = {}
         for instance in config.instances:
             try:
                 if instance.name in config.null_inputs:
-                    self.nulls[instance.name] = discover(config.null_inputs[instance.name], config.work)
+                    self.nulls[instance.name] = discover(config.null_inputs[instance.name], config.cache)
             except (InputError, AnalysisError) as error:
                 raise config.document.error((*instance.key, "data"), str(error)) from None
+
+        self._others = {
+            name: [label for label in found if label not in self.inputs] for name, found in self.nulls.items()
+        }
 
     def select(self, labels: Sequence[str] = ()) -> list[str]:
         """The subjects with these labels, or all."""
@@ -43,20 +50,33 @@ class Study:
         return wanted or list(self.inputs)
 
     def unit(self, subject: str) -> Unit | Failure:
+        if subject not in self._units:
+            self._units[subject] = self._unit(subject)
+        return self._units[subject]
+
+    def units(self) -> list[Unit]:
+        """Of all subjects whose runs were found."""
+        return [unit for subject in self.inputs if isinstance(unit := self.unit(subject), Unit)]
+
+    def recipes(self) -> dict[str, str | None]:
+        """Of each subject, with None where its runs were not found."""
+        return dict.fromkeys(self.inputs) | {unit.subject: unit.recipe for unit in self.units()}
+
+    def _unit(self, subject: str) -> Unit | Failure:
         main = self.inputs[subject]
         if isinstance(main, Exception):
             return Failure.of(subject, INPUT, main)
         nulls: dict[str, dict[str, SubjectInput]] = {name: {} for name in self.nulls}
         for name, found in self.nulls.items():
-            for label in self._null_subjects(subject, found):
+            for label in self._null_subjects(subject, name):
                 if isinstance(null := found[label], Exception):
                     return Failure.of(subject, f"{INPUT} (null data sub-{label})", null)
                 nulls[name][label] = null
         return subject_unit(self.config, subject, main, nulls)
 
-    def _null_subjects(self, subject: str, found: Found) -> list[str]:
+    def _null_subjects(self, subject: str, name: str) -> list[str]:
         """The subject's own null runs and those of people who are not analysed; failing both, everyone's."""
-        return [label for label in found if label == subject or label not in self.inputs] or list(found)
+        return [subject] * (subject in self.nulls[name]) + self._others[name] or list(self.nulls[name])
 
     def located(self, task: Task, failure: Failure) -> Failure:
         """The failure with the config's line, where a parameter is at fault."""

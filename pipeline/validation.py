@@ -9,10 +9,12 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from ..methods.errors import suggest
-from .document import Document, Key
+from .document import Document
 from .errors import ConfigError
+from .yaml_text import Key
 
 M = TypeVar("M", bound=BaseModel)
+_MOST_ERRORS = 50
 
 
 def validated(
@@ -25,10 +27,10 @@ def validated(
 ) -> M:
     """`value`, found at `key`, as a `model`. `also` are other keys allowed there; `moved` were written elsewhere."""
     try:
-        return model.model_validate(value)
+        result = model.model_validate(value)
     except ValidationError as error:
         problems: dict[Key, str] = {}
-        for details in error.errors():
+        for details in error.errors()[:_MOST_ERRORS]:
             inner = _written_path(details, value)
             text = _explain(
                 details, (*key, *inner), _fields(model, inner[:-1]) + (list(also) if len(inner) == 1 else [])
@@ -42,6 +44,11 @@ def validated(
             if not any(o != inner and o[: len(inner)] == inner for o in problems)
         ]
         raise ConfigError("\n".join(deepest)) from None
+    for name, taken in result:  # pydantic would read true as 1.
+        if isinstance(value.get(name), bool) and type(taken) in (int, float):
+            text = f"{'.'.join(map(str, (*key, name)))} is {str(value[name]).lower()}; it must be a number"
+            raise document.error((moved or {}).get(name, (*key, name)), text)
+    return result
 
 
 def _written_path(details: ErrorDetails, value: Any) -> Key:
@@ -64,6 +71,7 @@ def _models(annotation: Any) -> Iterator[type[BaseModel]]:
 
 
 def _fields(model: type[BaseModel], path: Key) -> list[str]:
+    """The keys that are valid at `path` within the model."""
     for part in path:
         if part in model.model_fields:
             model = next(_models(model.model_fields[str(part)].annotation), model)

@@ -1,0 +1,177 @@
+"""A task's folder in the cache, and whether it is current: it follows content and code, and its files must be whole."""
+
+import json
+import shutil
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from ...formats.files import write_text
+from ...methods.errors import listed
+from ...nodes.core.params import Params
+from ..graph import Task
+from ..outcome import Failure
+from .digests import canonical, code_digest, content_digest, digest, input_digest, stamp
+
+MANIFEST, FAILURE, LOG = "_manifest.json", "_failure.json", "failure.log"
+DIGESTS = "digests"
+NEW = "it has not run yet"
+Manifest = dict[str, Any]
+
+
+def read_manifest(folder: Path) -> Manifest:
+    """What a task ran with (`fingerprint`) and left (`files`, and a digest of each of its `things`), if it finished."""
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return (
+        manifest if isinstance(manifest, dict) and {"name", "fingerprint", "files", "things"} <= manifest.keys() else {}
+    )
+
+
+@dataclass(frozen=True)
+class Entry:
+    """Unlike a task it refers to others by their folders only, so it is small enough to send to a worker."""
+
+    folder: Path
+    subject: str
+    title: str
+    code: str
+    params: Params
+    settings: Mapping[str, Any]
+    sources: Mapping[str, tuple[Path, str]]
+
+    @classmethod
+    def of(cls, task: Task) -> "Entry":
+        # A step that takes a model runs that model's code again, on folds or on null data.
+        steps = [task.step, *(source.step for source, thing in task.sources.values() if thing == "model")]
+        code = digest([code_digest(step) for step in dict.fromkeys(steps)])
+        settings = {"seed": task.seed, "audited": task.audited, "branches": [*task.branches], "lanes": [*task.lanes]}
+        sources = {trait: (source.folder, thing) for trait, (source, thing) in task.sources.items()}
+        return cls(task.folder, task.subject, task.title, code, task.params, settings, sources)
+
+    def __deepcopy__(self, memo: object) -> "Entry":
+        return self  # Nipype copies every node three times.
+
+    def fingerprint(self, manifest_of: Callable[[Path], Manifest] | None = None) -> dict[str, Any]:
+        """All that the results depend on. No path is part of it, so folders can move."""
+        manifest_of, files = manifest_of or cache(read_manifest), []
+
+        def named(path: Path) -> str:
+            files.append([path.name, input_digest(path, self.folder.parent / DIGESTS)])
+            return path.name
+
+        data = {trait: manifest_of(at).get("things", {}).get(thing) for trait, (at, thing) in self.sources.items()}
+        parameters = canonical(self.params, named)
+        return {"code": self.code, "parameters": parameters, "files": files, "settings": self.settings, "data": data}
+
+    def why_stale(self, manifest_of: Callable[[Path], Manifest] | None = None) -> str | None:
+        """Why the task must run, or None if its results are current and whole."""
+        if not (manifest := (manifest_of or read_manifest)(self.folder)):
+            return NEW
+        if change := _change(manifest["fingerprint"], self.fingerprint(manifest_of)):
+            return change
+        damaged = (name for name, about in manifest["files"].items() if not _intact(self.folder / name, about))
+        return next((f"its cached file {name} is missing or damaged" for name in damaged), None)
+
+    def why_new(self) -> str:
+        """For a task without results: how it differs from the last time that its step ran."""
+        stem = self.folder.name.rpartition("_")[0]
+        for path in sorted(self.folder.parent.glob(f"{stem}_*/{MANIFEST}"), key=lambda p: stamp(p)[1:], reverse=True):
+            if (manifest := read_manifest(path.parent)).get("name") == self.title:
+                return _change(manifest["fingerprint"], self.fingerprint()) or "the steps before it changed"
+        return NEW
+
+    def seal(self, fingerprint: Mapping[str, Any], things: Mapping[str, list[str]], kept: Iterable[Path]) -> None:
+        """Record that the task has finished. Whoever takes its record may read any of its files."""
+        files = {path.name: {"stamp": stamp(path), "digest": content_digest(path)} for path in kept}
+        own = [name for name in files if not name.endswith(".pklz")]
+        digests = {
+            thing: digest([(name, files[name]["digest"]) for name in names])
+            for thing, names in {**things, "record": own}.items()
+        }
+        manifest = {"name": self.title, "fingerprint": fingerprint, "files": files, "things": digests}
+        write_text(self.folder / MANIFEST, json.dumps(manifest))
+
+    def fail(self, failure: Failure) -> Failure:
+        """Keep the cause and a log in place of whatever the task left, which may be what fills the disk."""
+        shutil.rmtree(self.folder, ignore_errors=True)
+        with suppress(OSError):
+            log = write_text(self.folder / LOG, f"{failure}\n\n{failure.details}".rstrip() + "\n")
+            failure = replace(failure, log=str(log))
+            write_text(self.folder / FAILURE, json.dumps(asdict(failure)))
+        return failure
+
+    def failure(self) -> Failure | None:
+        """How its last attempt failed."""
+        try:
+            failure = Failure.from_json(json.loads((self.folder / FAILURE).read_bytes()))
+        except (OSError, ValueError):
+            return None
+        return replace(failure, log=str(self.folder / LOG))
+
+
+def _change(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:
+    if old["parameters"] != new["parameters"]:
+        before, after = json.loads(old["parameters"]), json.loads(new["parameters"])
+        changes = [
+            _changed(name, before.get(name), value) for name, value in after.items() if before.get(name) != value
+        ]
+        return listed(changes) or "its parameters changed"
+    if old["files"] != new["files"]:
+        names = [name for name, content in new["files"] if [name, content] not in old["files"]]
+        return f"{listed(names) or 'the order of its files'} changed"
+    if old["settings"] != new["settings"]:
+        return "the seed changed" if old["settings"]["seed"] != new["settings"]["seed"] else "what it reads changed"
+    if old["code"] != new["code"]:
+        return "its code changed"
+    return "its data changed" if old["data"] != new["data"] else None
+
+
+def _changed(name: str, before: Any, after: Any) -> str:
+    values = f" from {json.dumps(before)} to {json.dumps(after)}"
+    return f"{name} changed{values if len(values) < 60 else ''}"
+
+
+def _intact(path: Path, about: Mapping[str, Any]) -> bool:
+    if (found := stamp(path)) == about["stamp"]:
+        return True
+    try:
+        return bool(found[:1] == about["stamp"][:1] and content_digest(path) == about["digest"])
+    except OSError:
+        return False
+
+
+def forecast(tasks: Collection[Task], pending: Collection[Task] = (), restamp: bool = False) -> dict[Task, str]:
+    """The tasks that may have to run, and why. One that follows another is spared if that one's results repeat.
+
+    `pending` are other tasks that will run first.
+    A copied cache has new modification times, and so is read in full. The holder of its lock may `restamp` it.
+    """
+    stale: dict[Task, str] = {}
+    manifest_of = cache(read_manifest)
+    for task in tasks:
+        after = next((source for source in task.upstream if source in stale or source in pending), None)
+        if reason := f"it follows {after.title}" if after else Entry.of(task).why_stale(manifest_of):
+            stale[task] = reason
+        elif restamp:
+            _restamp(task.folder, manifest_of(task.folder))
+    return stale
+
+
+def _restamp(folder: Path, manifest: Manifest) -> None:
+    # Copying moves every time, so one file tells.
+    name, about = next(iter(manifest["files"].items()))
+    if stamp(folder / name) != about["stamp"]:
+        files = {name: about | {"stamp": stamp(folder / name)} for name, about in manifest["files"].items()}
+        with suppress(OSError):
+            write_text(folder / MANIFEST, json.dumps(manifest | {"files": files}))
+
+
+def explained(stale: Mapping[Task, str]) -> dict[Task, str]:
+    """A forecast for people to read: it says what changed, which takes a search of the cache."""
+    return {task: Entry.of(task).why_new() if reason == NEW else reason for task, reason in stale.items()}

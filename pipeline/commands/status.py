@@ -1,0 +1,35 @@
+"""`hemofit status`."""
+
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import typer
+
+from .common import ConfigFile, Overrides, Subjects, refusing
+
+if TYPE_CHECKING:
+    from ..standing import Standing
+
+
+def status(config: ConfigFile, subject: Subjects = None, overrides: Overrides = None) -> None:
+    """Show where each subject and step stands, with the cause and the log of each failure."""
+    with refusing():
+        from ..config import read_config
+        from ..progress import Display
+        from ..standing import standings
+        from ..study import Study
+
+        units = list(standings(Study(read_config(config, overrides or ())), subject or (), Display()))
+    for unit in units:
+        _print(unit, unit.name + ":")
+        width = max((len(step.name) for step in unit.steps), default=0)
+        for step in unit.steps:
+            _print(step, f"  {step.name:{width}} ")
+    counts = Counter(state for _, state in dict.fromkeys((unit.name, unit.state) for unit in units))
+    typer.echo(", ".join(f"{count} {state}" for state, count in counts.items()))
+
+
+def _print(standing: "Standing", lead: str) -> None:
+    typer.echo(f"{lead} {standing.state}{f': {standing.detail}' if standing.detail else ''}")
+    if standing.log:
+        typer.echo(f"{' ' * len(lead)} log: {standing.log}")

@@ -1,0 +1,1 @@
+"""Nipype plugins that run tasks, and the resources that they may use."""

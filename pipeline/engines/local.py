@@ -1,0 +1,65 @@
+"""Running tasks on this machine, through Nipype's MultiProc with its hangs and delays mended."""
+
+import shutil
+from multiprocessing import connection
+from typing import Any
+
+from nipype.pipeline.plugins.multiproc import MultiProcPlugin
+
+from ..cache.entry import read_manifest
+from ..cache.node import StepNode
+from ..graph import Task
+from ..outcome import Failure
+from .interrupts import uninterrupted
+from .plugin import TaskPlugin
+from .resources import available_cores, available_memory_gb
+from .workers import Worker, preload
+
+
+class LocalPlugin(TaskPlugin, MultiProcPlugin):
+    """MultiProc chooses what fits in the cores and the memory. A task too large for the memory runs alone."""
+
+    def __init__(self, jobs: int | None = None, memory_gb: float | None = None) -> None:
+        # With under 0.01 GB, MultiProc waits for ever.
+        memory_gb = max(0.02, memory_gb or 0.9 * available_memory_gb())
+        super().__init__({"n_procs": jobs or available_cores(), "memory_gb": memory_gb, "raise_insufficient": False})
+        self.pool.shutdown()
+        self.width = min(max(8, 4 * self.processors), 128)
+        self.workers: list[Worker] = []
+        self.busy: dict[Task, Worker] = {}
+
+    def __exit__(self, *exception: Any) -> None:
+        with uninterrupted():
+            for worker in self.workers:
+                worker.end()
+        for task in self.busy:
+            if not read_manifest(task.folder):
+                shutil.rmtree(task.folder, ignore_errors=True)
+        super().__exit__(*exception)
+
+    def start(self, task: Task, node: StepNode) -> None:
+        ready = int((~self.proc_done & (self.depidx.sum(axis=0) == 0)).sum())
+        at_once = min(1 + ready + len(self.busy), max(1, int(self.memory_gb / node.mem_gb)))
+        # Up to twice a fair share of the cores, so that none idles when a neighbour finishes early.
+        node.inputs.num_threads = max(1, min(self.processors, 2 * self.processors // at_once))
+        self.busy[task] = self._free_worker()
+        self.busy[task].send(node)
+
+    def _free_worker(self) -> Worker:
+        """The oldest, which has imported most."""
+        for worker in self.workers:
+            if worker not in self.busy.values() and worker.process.is_alive():
+                return worker
+        if not self.workers:
+            preload()
+        with uninterrupted():
+            self.workers.append(Worker())
+        return self.workers[-1]
+
+    def wait(self) -> None:
+        connection.wait([end for worker in self.busy.values() for end in (worker.pipe, worker.process.sentinel)], 0.5)
+
+    def outcome(self, task: Task) -> Failure | bool:
+        if outcome := self.busy[task].outcome():
+            del self.busy[task]
+        return outcome

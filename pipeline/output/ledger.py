@@ -1,0 +1,153 @@
+"""The list of files that hemofit wrote for one unit. No other file is ever replaced or removed."""
+
+import json
+import os
+import shutil
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO, cast
+
+from isal import igzip, isal_zlib
+
+from ...formats.errors import InputError
+from ...formats.files import PARTIAL
+from ..cache.digests import content_digest, stamp, stream_digest
+from ..cache.locks import locked
+
+LEDGERS = ".hemofit"
+INTERRUPTED = "it was interrupted while its results were being written"
+
+
+@dataclass(frozen=True)
+class Item:
+    """An output, by its path within the tree: a file to copy, or bytes, or a way to make them.
+
+    `key` stands for its content; for a file or bytes it is their digest.
+    """
+
+    path: str
+    key: str
+    content: Path | bytes | Callable[[], bytes]
+
+
+class Ledger:
+    """Under `files` it has the key, size and time of each; other entries are for the index."""
+
+    def __init__(self, root: Path, name: str) -> None:
+        self.root, self.name, self.path = root, name, root / LEDGERS / f"{name}.json"
+
+    def read(self) -> dict[str, Any]:
+        with suppress(OSError, ValueError, TypeError, KeyError):
+            content = json.loads(self.path.read_bytes())
+            return {**content, "files": dict(content["files"])}
+        return {"files": {}}
+
+    def note(self, claimed: Collection[str] = (), **about: Any) -> None:
+        """Add entries, and files that are yet to be written."""
+        with locked(self.path):
+            content = self.read()
+            self._save(content | about | {"files": {path: [] for path in claimed} | content["files"]})
+
+    def outdated(self, items: Sequence[Item]) -> list[str]:
+        """The files that are missing, have changed, or are not among `items`."""
+        old, paths = self.read()["files"], {item.path for item in items}
+        changed = [item for item in items if old.get(item.path) != self._state(item)]
+        return [item.path for item in changed if not _holds(self.root / item.path, item.key)] + sorted(
+            old.keys() - paths
+        )
+
+    def sync(self, items: Sequence[Item], about: Mapping[str, Any], spared: Collection[Path] = ()) -> list[Path]:
+        """Make the files those of `items`, touching none that is current and none that is `spared`.
+
+        Returns the files that are no longer wanted but stay, because someone has changed them.
+        """
+        if self.read() == {**about, "files": {item.path: self._state(item) for item in items}}:
+            return []
+        with locked(self.path):
+            old = self.read()["files"]
+            due = [item for item in items if self._is_due(item, old, spared)]
+            if due:  # Claim them first, so that an interrupted run leaves no file that the ledger does not know.
+                self._save({"files": old | {item.path: [] for item in due}, "failure": INTERRUPTED})
+            for folder in {self.path.parent, *((self.root / path).parent for path in old if not old[path])}:
+                self._partial(folder).unlink(missing_ok=True)
+            for item in due:
+                self._write(item)
+            files = {item.path: self._state(item) for item in items}
+            files |= {path: state for path, state in old.items() if path not in files and self.root / path in spared}
+            left = [self.root / path for path in old if path not in files and not self._remove(path, old[path])]
+            self._save({**about, "files": files})
+            return left
+
+    def _state(self, item: Item) -> list[Any]:
+        return [item.key, *stamp(self.root / item.path)]
+
+    def _is_due(self, item: Item, old: Mapping[str, list[Any]], spared: Collection[Path]) -> bool:
+        path, known = self.root / item.path, old.get(item.path)
+        if not os.path.lexists(path):
+            return True
+        if known == self._state(item) or ((not known or known[0] == item.key) and _holds(path, item.key)):
+            return False
+        if path in spared:
+            raise InputError(path, "this is an input, and a result would replace it; choose another output")
+        if known is None:
+            raise InputError(path, "hemofit did not write this file and will not replace it; move it, or the output")
+        return True
+
+    def _remove(self, name: str, state: Sequence[Any]) -> bool:
+        path = self.root / name
+        if ".." in path.parts or self.root not in path.parents:
+            return True
+        if state and path.exists() and stamp(path) != state[1:] and not _holds(path, state[0]):
+            return False
+        path.unlink(missing_ok=True)
+        with suppress(OSError):
+            for parent in path.parents[: len(Path(name).parts) - 1]:
+                parent.rmdir()
+        return True
+
+    def _save(self, content: Mapping[str, Any]) -> None:
+        with self._writing(self.path) as stream:
+            stream.write(json.dumps(content).encode())
+
+    def _write(self, item: Item) -> None:
+        with self._writing(self.root / item.path) as target:
+            if not isinstance(item.content, Path):
+                target.write(item.content() if callable(item.content) else item.content)
+                return
+            with item.content.open("rb") as source:
+                if item.path.endswith(".gz") and item.content.suffix != ".gz":
+                    with igzip.IGzipFile("", "wb", 1, target, mtime=0) as zipped:
+                        shutil.copyfileobj(source, zipped, 2**22)
+                else:
+                    shutil.copyfileobj(source, target, 2**22)
+
+    def _partial(self, folder: Path) -> Path:
+        """One name per ledger, so that the next holder of the lock finds what a killed one left."""
+        return folder / f".{self.name}{PARTIAL}"
+
+    @contextmanager
+    def _writing(self, path: Path) -> Iterator[BinaryIO]:
+        partial = self._partial(path.parent)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with partial.open("wb") as stream:
+                yield stream
+            partial.replace(path)
+        except BaseException as error:
+            with suppress(OSError):
+                partial.unlink()
+            if isinstance(error, OSError) and error.filename in (None, str(partial)):
+                error.filename = str(path)
+            raise
+
+
+def _holds(path: Path, key: str) -> bool:
+    """Whether the file is a copy, perhaps compressed, of what has this digest."""
+    with suppress(OSError, EOFError, cast(Any, isal_zlib.error)):
+        if content_digest(path) == key:
+            return True
+        with igzip.IGzipFile(path) as stream:
+            return stream_digest(stream) == key
+    return False

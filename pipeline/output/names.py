@@ -1,0 +1,86 @@
+"""The BIDS names and the sidecars of a unit's products."""
+
+import io
+import json
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from ... import __version__
+from ...formats.labels import label, labels
+from ...formats.sidecars import split_extension
+from ...nodes.core.record import Product, Record
+from ..cache.digests import stream_digest
+from ..cache.entry import read_manifest
+from ..graph import Task, Unit
+from ..plan import Instance
+from ..steps import INPUT, REPORT
+from .ledger import Item
+
+
+def step_labels(instances: Sequence[Instance]) -> dict[str, str]:
+    """What follows `desc-` for each: `fir[window=2.5]` is `firWindow2p5`."""
+    names = {i.name: re.sub(r"(?<=\d)\.(?=\d)", "p", i.name).replace("=-", "=minus") for i in instances}
+    found = labels(names.values())
+    return {name: found[spelled] for name, spelled in names.items()}
+
+
+def report_name(subject: str) -> str:
+    return f"sub-{subject}.html"
+
+
+def text_item(path: str, content: Mapping[str, Any]) -> Item:
+    text = (json.dumps(content, indent=2, ensure_ascii=False) + "\n").encode(errors="replace")
+    return Item(path, stream_digest(io.BytesIO(text)), text)
+
+
+def items_of(unit: Unit, task: Task, record: Record, desc: Mapping[str, str]) -> Iterator[Item]:
+    """The task's products, each followed by its sidecar."""
+    files = read_manifest(task.folder)["files"]
+    products = [p for p in record.products if not p.optional or (task.instance and task.instance.save)]
+    keys = {key for product in products for key in product.before}
+    spelled = {key: labels(p.before[key] for p in products if key in p.before) for key in keys}
+    for product in products:
+        source, key = task.folder / product.file, files[product.file]["digest"]
+        if task.name == REPORT:
+            yield Item(report_name(unit.subject), key, source)
+            continue
+        before = {entity: spelled[entity][name] for entity, name in product.before.items()}
+        stem = _stem(unit, product, before | {"desc": desc[task.name]} | product.after)
+        extension = split_extension(source)[1]
+        yield Item(stem + extension + ".gz" * (extension == ".nii"), key, source)
+        if extension != ".json":
+            yield text_item(stem + ".json", _sidecar(unit, task, record, product))
+
+
+def _stem(unit: Unit, product: Product, own: Mapping[str, str]) -> str:
+    """A run's file has that run's entities; any other has those that all runs share."""
+    runs: Sequence[Mapping[str, str]] = [run.entities for run in unit.runs] or [{}]
+    shared = {
+        key: value for key, value in runs[0].items() if key != "run" and all(run.get(key) == value for run in runs)
+    }
+    entities = shared if product.run is None or not unit.runs else runs[product.run]
+    spelled = {_plain(key): _plain(value) for key, value in {**entities, **own}.items()}
+    name = "_".join(f"{key}-{value}" for key, value in spelled.items()) + f"_{_plain(product.suffix)}"
+    if not unit.subject:
+        return name
+    session = f"ses-{spelled['ses']}/" if "ses" in entities else ""
+    return f"sub-{unit.subject}/{session}func/sub-{unit.subject}_{name}"
+
+
+def _plain(name: str) -> str:
+    return name if name.isascii() and name.isalnum() else label(name)
+
+
+def _sidecar(unit: Unit, task: Task, record: Record, product: Product) -> dict[str, Any]:
+    runs = unit.runs if product.run is None else unit.runs[product.run : product.run + 1]
+    names = {key.capitalize(): name for key, name in product.before.items()}
+    return (names | product.sidecar) | {
+        "Step": task.name,
+        "Kind": record.kind,
+        "Parameters": record.parameters,
+        "Sources": list(dict.fromkeys(str(path) for run in runs for path in run.sources)),
+        "SourceSteps": [s.title if unit.subject else s.full_title for s in task.upstream if s.name != INPUT],
+        "Version": __version__,
+        "ElapsedSeconds": record.elapsed_seconds,
+    }

@@ -1,0 +1,136 @@
+"""Copying products from the cache to the BIDS derivatives tree, and the files at its top."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from ... import __version__
+from ...methods.errors import listed
+from ...nodes.core.record import Record
+from ...nodes.report.index import IndexRow, index_page
+from ..cache.digests import digest, modules_digest
+from ..cache.entry import read_manifest
+from ..cache.locks import locked
+from ..config import Config
+from ..graph import Task, Unit, unit_name
+from ..outcome import Failure
+from ..yaml_text import as_yaml
+from .ledger import LEDGERS, Item, Ledger
+from .names import items_of, report_name, step_labels, text_item
+
+INDEX, DESCRIPTION, RESOLVED = "index.html", "dataset_description.json", "hemofit_config.yaml"
+DEPARTED = "not current: the subject is no longer in the config"
+OUTDATED = "not current: these results are from an earlier config or earlier data"
+
+
+class Tree:
+    def __init__(self, config: Config) -> None:
+        self.config, self.folder = config, config.output
+        self.desc = step_labels(config.instances)
+        self.top = Ledger(self.folder, "top")
+
+    def ledger(self, subject: str) -> Ledger:
+        return Ledger(self.folder, unit_name(subject))
+
+    def subjects(self) -> list[str]:
+        """Those that have been published or have failed."""
+        return sorted(path.stem.removeprefix("sub-") for path in (self.folder / LEDGERS).glob("sub-*.json"))
+
+    def unclaimed(self) -> list[str]:
+        """The names at the top that are not yet hemofit's. Raises `ConfigError` if another's file has one."""
+        present = [name for name in (INDEX, DESCRIPTION, RESOLVED) if os.path.lexists(self.folder / name)]
+        known = self.top.read()["files"]  # After looking, since a run beside this one claims and then writes.
+        if (foreign := [name for name in present if name not in known]) and not self._is_ours():
+            text = f"the output {self.folder} holds {foreign[0]}, which hemofit did not write; choose another folder"
+            raise self.config.document.error(("output",), text)
+        return [name for name in (INDEX, DESCRIPTION, RESOLVED) if name not in known]
+
+    def claim(self, writing: bool) -> None:
+        """Raises `ConfigError` for an output that is another's or, if there is `writing` to do, cannot be written."""
+        if (names := self.unclaimed()) or writing:
+            try:
+                self.top.note(names)
+                if not os.access(self.folder, os.W_OK):
+                    raise PermissionError(0, "Permission denied")
+            except OSError as error:
+                raise self.config.document.error(
+                    ("output",), f"the output {self.folder} cannot be written: {error.strerror}"
+                ) from None
+
+    def _is_ours(self) -> bool:
+        """For a tree that was copied without its ledgers."""
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            return bool(json.loads((self.folder / DESCRIPTION).read_bytes())["GeneratedBy"][0]["Name"] == "hemofit")
+        return False
+
+    def publish(
+        self, unit: Unit, records: Mapping[Task, Record], failure: Failure | None = None
+    ) -> tuple[list[Path], list[Path]]:
+        """Make the unit's files those of `records`. Returns them, and the old ones that were changed and so stay."""
+        own = {task: record for task, record in records.items() if not task.lane}
+        items = self._items(unit, own)
+        about = {
+            "recipe": unit.recipe,
+            "figures": {name: value for record in own.values() for name, value in record.figures.items()},
+            "warnings": [f"{task.title}: {text}" for task, record in records.items() for text in record.warnings],
+            "failure": failure and f"{failure.step}: {failure.cause}",
+        }
+        inputs = {found for task in unit.tasks for path in task.params.files() for found in (path, path.resolve())}
+        left = self.ledger(unit.subject).sync(items, about, inputs)
+        return [self.folder / item.path for item in items], left
+
+    def why_unpublished(self, unit: Unit) -> str | None:
+        """For a finished unit: how the output differs from its results."""
+        items = self._items(unit, {task: Record.load(task.folder) for task in unit.tasks if not task.lane})
+        paths = self.ledger(unit.subject).outdated(items)
+        return f"the output is not up to date: {listed(paths, most=2)}" if paths else None
+
+    def _items(self, unit: Unit, records: Mapping[Task, Record]) -> list[Item]:
+        items: dict[str, Item] = {}
+        for item in (item for task, record in records.items() for item in items_of(unit, task, record, self.desc)):
+            if items.setdefault(item.path, item).key != item.key:
+                raise RuntimeError(f"two different results would be named {item.path}")
+        return list(items.values())
+
+    def mark_failed(self, failure: Failure) -> None:
+        """Earlier results stay whole; the index says that they are not this config's."""
+        self.ledger(failure.subject).note(failure=f"{failure.step}: {failure.cause}")
+
+    def rows(self, recipes: Mapping[str, str | None]) -> list[IndexRow]:
+        """`recipes` has each subject of the config, with None where its runs were not found."""
+        rows = []
+        for subject in self.subjects():
+            ledger = self.ledger(subject).read()
+            outdated = OUTDATED if ledger.get("recipe") != recipes.get(subject) else None
+            problem = (ledger.get("failure") or outdated) if subject in recipes else DEPARTED
+            if subject in recipes or ledger["files"]:
+                has_report = report_name(subject) in ledger["files"]
+                rows.append(
+                    IndexRow(subject, ledger.get("figures", {}), ledger.get("warnings", []), problem, has_report)
+                )
+        return rows
+
+    def finish(self, rows: Sequence[IndexRow], study: Sequence[Task], changed: bool) -> list[Path]:
+        """Write the files at the top. `study` are the study-wide steps; `changed` says that this config has results."""
+        folders = {task.name: task.folder for task in study}
+        shown = {name: read_manifest(folder)["things"]["record"] for name, folder in folders.items()}
+        description = {"Name": "hemofit", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
+        key = digest(rows, shown, modules_digest((index_page.__module__,)))
+        items = [
+            text_item(DESCRIPTION, description | {"GeneratedBy": [{"Name": "hemofit", "Version": __version__}]}),
+            Item(INDEX, key, lambda: index_page(rows, folders).encode(errors="replace")),
+        ]
+        if changed and Path(self.config.document.name).resolve() != self.folder / RESOLVED:
+            resolved = self.config.resolved()
+            items.append(Item(RESOLVED, digest(resolved), lambda: as_yaml(resolved).encode()))
+        self.top.sync(items, {}, [self.folder / RESOLVED] if items[-1].path != RESOLVED else [])
+        return [path for name in (INDEX, DESCRIPTION, RESOLVED) if (path := self.folder / name).exists()]
+
+    def remove(self, subject: str) -> None:
+        """Remove the files that hemofit wrote for a subject."""
+        ledger = self.ledger(subject)
+        ledger.sync([], {})
+        with locked(ledger.path):
+            ledger.path.unlink(missing_ok=True)
