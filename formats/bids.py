@@ -64,7 +64,7 @@ class BidsFile:
 
 
 class Dataset:
-    """Lists the dataset once and opens no file, so a damaged one troubles only the run that needs it.
+    """Lists the dataset once and indexes only names, so a damaged file troubles only the run that needs it.
 
     What pybids reads in each name is kept in the folder `work`: it is imported only when there is a new name.
     """
@@ -72,7 +72,7 @@ class Dataset:
     def __init__(self, root: Path, work: Path | None = None) -> None:
         if not root.is_dir():
             raise InputError(root, "there is no such folder")
-        self.root = root
+        self.root, self._metadata = root, dict[BidsFile, dict[str, Any]]()
         self._by_folder: dict[tuple[tuple[str, ...], str], list[BidsFile]] = defaultdict(list)
         self._by_subject: dict[str | None, list[BidsFile]] = defaultdict(list)
         names = sorted(_walk(root), key=natural)
@@ -112,6 +112,15 @@ class Dataset:
     def sidecars(self, file: BidsFile) -> tuple[Path, ...]:
         """The JSON files that describe `file`; a later one overrides an earlier."""
         return tuple(other.path for other in self.applicable(file, file.suffix, ".json"))
+
+    def metadata(self, file: BidsFile) -> dict[str, Any]:
+        """What the file's sidecars say, as far as they can be read."""
+        if file not in self._metadata:
+            self._metadata[file] = {}
+            for sidecar in self.sidecars(file):
+                with suppress(InputError):
+                    self._metadata[file] |= read_json(sidecar)
+        return self._metadata[file]
 
 
 def _walk(folder: Path, prefix: str = "", depth: int = 0) -> Iterator[str]:

@@ -21,7 +21,7 @@ Row = tuple[int, list[str]]  # A line number and the cells there.
 
 _SAMPLE = 60
 _COMMA_NUMBER = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
-_INVISIBLE = str.maketrans({"\xa0": " ", "\u202f": " ", "\u200b": None, "\u200e": None, "\u200f": None})
+_INVISIBLE = str.maketrans({"\u202f": " ", "\u200b": None, "\u200e": None, "\u200f": None})
 _TOO_LARGE = f"a table can have {MAX_TABLE_CELLS:,} cells, and this has more"
 
 

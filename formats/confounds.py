@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .errors import InputError, Warn, some, unheeded
-from .tables import Table, folded, read_table
+from .tables import MISSING, Table, folded, read_table
 
 Columns = dict[str, NDArray[np.float64]]
 Format = Literal["auto", "table", "plain", "fsl", "spm", "afni", "hcp"]
@@ -60,11 +60,16 @@ def read_confounds(path: Path, format: Format = "auto", warn: Warn = unheeded) -
         return _headerless(table, format)
     columns: Columns = {}
     for name in filter(None, table.names):
+        if (texts := table.texts(name)) and not any(text in MISSING or re.match(r"\W*\d", text) for text in texts):
+            warn(f"{path.name}: the column {name!r} holds text, and is not a confound.")
+            continue
         values, unit = table.numbers(name), _WITH_UNIT.fullmatch(folded(name))
         current = current_name(unit[1] if unit else name)
         if current in columns:
             raise InputError(path, f"two columns mean {current!r}", table.header_line)
         columns[current] = np.radians(values) if unit and unit[2].startswith("deg") else values
+    if not columns:
+        raise InputError(path, "it has no column of numbers")
     _fill_first(path, columns, warn)
     return columns
 

@@ -80,7 +80,9 @@ class Grid(Space):
         step: float | None = None,
         compress: bool = False,
         dtype: DTypeLike = np.float32,
+        scaling: tuple[float, float] = (1, 0),
     ) -> Path:
+        """`scaling` is the slope and intercept that a reader is to apply to the frames."""
         import nibabel
 
         shape = self.shape if n_frames is None else (*self.shape, n_frames)
@@ -90,7 +92,7 @@ class Grid(Space):
         header.set_sform(self.affine, self.code)
         header.set_qform(self.affine, self.code)
         header.set_xyzt_units("mm", "sec")
-        header.set_slope_inter(1, 0)
+        header.set_slope_inter(*scaling)
         header["pixdim"][4] = step or 1
         path, written = stem.with_name(stem.name + (".nii.gz" if compress else ".nii")), 0
         with writing(path, compress) as stream:

@@ -9,13 +9,14 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .cells import Row, read_cells
+from .cells import Cells, Row, read_cells
 from .errors import InputError, Warn, counted, some, unheeded
 from .files import write_text
 
@@ -90,7 +91,7 @@ class Table:
         """A column of numbers, with NaN where one is missing."""
         texts = ["nan" if text in MISSING else text for text in self.texts(name)]
         together = "".join(texts)
-        if "," in together or ("." in together and self._uses_commas):
+        if "," in together or ("." in together and (self._uses_commas or self._may_group_by_points)):
             texts = self._with_points(name, texts)
         try:
             if "_" not in together:  # Python would read 1_2 as 12.
@@ -118,9 +119,18 @@ class Table:
         numbers = (cell for cell in cells if is_number(cell) and cell.rfind(".") < cell.find(","))
         return any(self.delimiter == ";" or not _GROUPED[","].fullmatch(cell) for cell in numbers)
 
+    @cached_property
+    def _may_group_by_points(self) -> bool:
+        """Whether 1.500 may be fifteen hundred: between semicolons, beside whole numbers, and with no clear 1.5."""
+        if self.decimal or self.delimiter != ";":
+            return False
+        numbers = [cell for row in self.rows for cell in row if is_number(cell)]
+        whole = any(cell.isdecimal() and len(cell) == 3 for cell in numbers)
+        return whole and all(_GROUPED["."].fullmatch(cell) for cell in numbers if "." in cell)
+
     def _with_points(self, name: str, texts: Sequence[str]) -> list[str]:
         """The column with decimal points and without thousands separators, unless it could be read in two ways."""
-        decimal, other = (",", ".") if self._uses_commas else (".", ",")
+        decimal, other = (",", ".") if self._uses_commas or self._may_group_by_points else (".", ",")
         marked = [
             (text, line) for text, line in zip(texts, self.lines, strict=True) if other in text and is_number(text)
         ]
@@ -151,7 +161,7 @@ def read_table(
     Without a `header` the columns are named `column_1`, `column_2` and so on; with None that is up to the file.
     """
     cells = read_cells(path, sheet, encoding, warn)
-    rows = [(line, row) for line, row in cells.rows if not _is_comment(row, cells.rows[-1][1])] or cells.rows
+    rows = _without_comments(cells)
     if not rows:
         raise InputError(path, "the file has no header row" if header else "the file has no rows")
     start = _first_row(rows, wanted)
@@ -161,6 +171,7 @@ def read_table(
         start = next((index for index, (_, row) in enumerate(rows) if _all_numbers(row)), 0)
     line, first = rows[start]
     names = [_unguarded(name) for name in first] if header else [f"column_{n + 1}" for n in range(len(first))]
+    names[0] = names[0].removeprefix("# ")  # As numpy.savetxt writes a header.
     while not first[len(names) - 1]:
         names.pop()
     body = rows[start + header :]
@@ -179,24 +190,33 @@ def _all_numbers(row: Sequence[str]) -> bool:
     return all(is_number(cell) or cell in MISSING for cell in row)
 
 
-def _is_comment(row: Sequence[str], last: Sequence[str]) -> bool:
-    """A row that begins with `#` and is not shaped like the table's own."""
-    return row[0].startswith("#") and (len(row) != len(last) or (row is last and len(row) == 1)) and row[0] != "#N/A"
+def _without_comments(cells: Cells) -> list[Row]:
+    """A comment begins with `#` and is not shaped like the table's rows."""
+    width = next((len(row) for _, row in reversed(cells.rows) if not row[0].startswith("#")), 0)
+
+    def is_comment(row: Sequence[str]) -> bool:
+        spaced = row[0] == "#" and cells.delimiter == " "
+        return spaced or (
+            row[0].startswith("#") and (len(row) != width or (row[0].startswith("# ") and not any(row[1:])))
+        )
+
+    return [(line, row) for line, row in cells.rows if not is_comment(row)] or cells.rows
 
 
 def _first_row(rows: Sequence[Row], wanted: Sequence[str]) -> int:
     """The index of the first row that is not a title."""
     top, keys = [row for _, row in rows[:_MAX_TITLE_ROWS]], {folded(name) for name in wanted}
-    widths = Counter(len(row) for row in reversed(top))
-    width = widths.most_common(1)[0][0]
-    if naming := [index for index, row in enumerate(top) if keys & {folded(cell) for cell in row}]:
-        return next((index for index in naming if len(top[index]) >= width), naming[0])
-    for index, row in enumerate(top[:-1]):
-        filled, next_is_text = sum(map(bool, row)), not _all_numbers(top[index + 1])
-        apart = rows[index + 1][0] > rows[index][0] + 1
-        lone = filled == 1 and bool(row[0]) and (width > 1 or (next_is_text and (apart or row[0].startswith("#"))))
-        partial = next_is_text and (len(row) != width or filled < sum(map(bool, top[index + 1])) - 1)
-        if _all_numbers(row) or not (lone or partial):
+    width = Counter(len(row) for row in reversed(top)).most_common(1)[0][0]
+    naming = (index for index, row in enumerate(top) if keys and keys & {folded(cell) for cell in row})
+    if (first := next(naming, None)) is not None:
+        return next((index for index in chain([first], naming) if len(top[index]) >= width), first)
+    if not any(any(row[1:]) for row in top):  # Above one column, only a blank line sets a title apart.
+        n_texts = next((index for index, row in enumerate(top) if _all_numbers(row)), 0)
+        return max((index for index in range(1, n_texts) if rows[index][0] > rows[index - 1][0] + 1), default=0)
+    for index, (row, below) in enumerate(pairwise(top)):
+        filled = sum(map(bool, row))
+        narrow = (len(row) != width or filled < sum(map(bool, below)) - 1) and not _all_numbers(below)
+        if _all_numbers(row) or not (narrow or (filled == 1 and row[0])):
             return index
     return len(top) - 1
 

@@ -28,7 +28,7 @@ _NOT_WESTERN = re.compile(
 
 
 def read_text(path: Path, encoding: str | None = None, warn: Warn = unheeded) -> str:
-    """The text of a file, which may be gzipped, with `\\n` for every kind of line end.
+    """The text of a file, which may be gzipped, with `\\n` for every kind of line end and no no-break space.
 
     A byte-order mark decides the encoding, then `encoding`. Otherwise it is UTF-16 or UTF-8 if it is valid as such,
     and Windows-1252 if it reads as a Western language that way.
@@ -43,15 +43,10 @@ def read_text(path: Path, encoding: str | None = None, warn: Warn = unheeded) ->
             line = content[: error.start].decode(declared, "replace").count("\n") + 1
             raise InputError(path, f"the text is not valid {declared}; save the file as UTF-8", line) from None
         text = _western(path, content, warn)
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" in text:
-        raise InputError(path, "this is not a text file")
-    return (
-        text.replace("\ufeff", "")
-        .removesuffix("\x1a")
-        .replace("\r\r\n", "\n")
-        .replace("\r\n", "\n")
-        .replace("\r", "\n")
-    )
+        raise InputError(path, "it holds a NUL byte, so it is not text", text.count("\n", 0, text.index("\0")) + 1)
+    return text.replace("\ufeff", "").replace("\xa0", " ").removesuffix("\x1a")
 
 
 def _bytes(path: Path) -> bytes:

@@ -37,7 +37,7 @@ class BrainMask(Step[BrainMaskParams]):
 
     def execute(self, params: BrainMaskParams, job: Job) -> None:
         space = job.inputs.space
-        given = read_mask(params.file, space) if params.file else job.inputs.mask
+        given = read_mask(params.file, space, job.warn) if params.file else job.inputs.mask
         found = find_mask(job.inputs, given, params.threshold)
         path, n = write_mask(job.folder / "mask", found.mask, space), int(found.mask.sum())
         job.provide("mask", [path])

@@ -13,7 +13,6 @@ from ..formats.events.columns import condition_columns
 from ..formats.tables import read_table
 from ..methods.errors import AnalysisError
 from ..nodes.inputs import bids_choice as choice
-from ..nodes.inputs.run_timing import Metadata
 
 _MOST_EVENT_FILES = 200
 
@@ -61,7 +60,7 @@ def study_facts(root: Path, task: str | None, derivatives: Path | bool | None) -
         folder, derived = None, []
     used, runs = derived or series, _of_task(runs, task)
     rest = next((name for name in choice.values_of(used, "task") if choice.is_rest(name) and name != task), None)
-    metadata = [_metadata(raw, run) for run in runs]
+    metadata = [raw.metadata(run) for run in runs]
     column, conditions = _conditions([events[run] for run in runs if run in events][:_MOST_EVENT_FILES])
     return StudyFacts(
         root=root,
@@ -97,12 +96,6 @@ def _varying(files: Sequence[BidsFile]) -> dict[str, list[str]]:
 
 def _events_file(dataset: Dataset, run: BidsFile) -> Path | None:
     return next((file.path for file in reversed(dataset.applicable(run, "events", ".tsv"))), None)
-
-
-def _metadata(dataset: Dataset, run: BidsFile) -> Mapping[str, object]:
-    with suppress(InputError):
-        return Metadata.of(dataset.sidecars(run), {}).values
-    return {}
 
 
 def _conditions(paths: Sequence[Path]) -> tuple[list[str] | None, Counter[str]]:

@@ -2,17 +2,36 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from ..errors import InputError
 from ..limits import MAX_SERIES_VALUES, MAX_VOLUMES, MAX_VOXELS
 from ..spaces import Space
 
 _BLOCK_VALUES = 2**21
+
+
+@dataclass(frozen=True)
+class Stored:
+    """Blocks of frames that become the image's values by NIfTI's `scaling`: a slope and an intercept."""
+
+    blocks: Iterator[NDArray[Any]]
+    dtype: DTypeLike = np.float32
+    scaling: tuple[float, float] = (1, 0)
+
+
+def rescaled(values: NDArray[np.float32], slope: float, intercept: float) -> NDArray[np.float32]:
+    """In place."""
+    if (slope, intercept) != (1, 0):
+        with np.errstate(over="ignore", invalid="ignore"):
+            values *= np.float32(slope)
+            values += np.float32(intercept)
+    return values
 
 
 class Image(ABC):
@@ -35,9 +54,9 @@ class Image(ABC):
     def blocks(self) -> Iterator[NDArray[np.float32]]:
         """The frames in order, as (some frames, space.size) arrays."""
 
-    def stored(self) -> tuple[np.dtype[Any], Iterator[NDArray[Any]]]:
-        """The smallest type known to hold the values, and the blocks in that type."""
-        return np.dtype(np.float32), self.blocks()
+    def stored(self) -> Stored:
+        """The blocks in the smallest form known to hold them."""
+        return Stored(self.blocks())
 
     def frames(self) -> Iterator[NDArray[np.float32]]:
         for block in self.blocks():
@@ -50,10 +69,11 @@ class Image(ABC):
         if out is None:
             out = np.empty((self.n_frames, self.space.size if mask is None else int(mask.sum())), np.float32)
         start, where = 0, None if mask is None else np.flatnonzero(mask)
-        for block in self.stored()[1]:
+        stored = self.stored()
+        for block in stored.blocks:
             out[start : start + len(block)] = block if where is None else block.take(where, axis=1)
             start += len(block)
-        return out
+        return rescaled(out, *stored.scaling)
 
     def spans(self) -> list[slice]:
         """The frames of each block."""

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, counted
 from ..spaces import Regions
 from ..tables import Table, is_number, read_table
 from .base import Image, require_size
@@ -24,6 +24,8 @@ class RegionTable(Image):
             self._values = np.column_stack([table.numbers(name) for name in names]).astype(np.float32)
         if all(map(is_number, names)) and not self._are_labels(names):
             raise InputError(path, "the first row holds numbers; it must name the regions", table.header_line)
+        if len(names) == 1 and (n_blank := table.lines[-1] - table.lines[0] + 1 - len(table.rows)):
+            doubts.append(f"{path.name}: {counted(n_blank, 'blank row')} skipped; write n/a for a missing value.")
         self.path, self.space, self.n_frames, self.doubts = path, Regions(names), len(table.rows), tuple(doubts)
 
     def _are_labels(self, names: tuple[str, ...]) -> bool:

@@ -11,7 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 from ..errors import InputError
 from ..files import writing
 from ..spaces import Space
-from .base import Image, require_size, rounded
+from .base import Image, require_size, rescaled, rounded
 
 _STRUCTURE = ("AnatomicalStructurePrimary", "AnatomicalStructureSecondary")
 
@@ -87,7 +87,7 @@ class Cifti(Image):
         values = np.memmap(self.path, proxy.dtype, "r", proxy.offset, (self.space.size, self.n_frames))
         for span in self.spans():
             block = np.array(values[:, span].T, np.float32, order="C")
-            yield block * np.float32(proxy.slope) + np.float32(proxy.inter)
+            yield rescaled(block, proxy.slope, proxy.inter)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..files import DAMAGED, require_file
 from ..spaces import Grid
-from .base import Image, require_size, rounded
+from .base import Image, Stored, require_size, rescaled, rounded
 
 _SECONDS = {16: 1e-3, 24: 1e-6}  # By NIfTI's code for the unit of time,
 _MILLIMETRES = {1: 1e3, 3: 1e-3}  # and of length.
@@ -110,25 +110,18 @@ class Volume(Image):
         except DAMAGED as error:
             raise InputError(self._file, f"the file is truncated or damaged ({error})") from None
 
-    @property
-    def _is_scaled(self) -> bool:
-        return (self._proxy.slope, self._proxy.inter) != (1, 0)
-
-    def stored(self) -> tuple[np.dtype[Any], Iterator[NDArray[Any]]]:
-        if self._is_scaled or self._scales is not None or self._proxy.dtype != np.int16:
+    def stored(self) -> Stored:
+        if self._scales is not None or self._proxy.dtype not in (np.int16, np.uint16):
             return super().stored()
-        return self._proxy.dtype, self._raw()
+        return Stored(self._raw(), self._proxy.dtype, (self._proxy.slope, self._proxy.inter))
 
     def blocks(self) -> Iterator[NDArray[np.float32]]:
         for raw, span in zip(self._raw(), self.spans(), strict=True):
             with np.errstate(over="ignore", invalid="ignore"):
                 block = raw.astype(np.float32, copy=False)
-                if self._scales is not None:
-                    block *= self._scales[span, None]
-                elif self._is_scaled:
-                    block *= np.float32(self._proxy.slope)
-                    block += np.float32(self._proxy.inter)
-            yield block
+            if self._scales is not None:  # AFNI has a factor per volume.
+                block *= self._scales[span, None]
+            yield rescaled(block, self._proxy.slope, self._proxy.inter)
 
 
 class Stack(Image):

@@ -2,12 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 from ...formats.bids import BidsFile, Dataset
-from ...formats.errors import InputError
-from ...formats.sidecars import read_json, split_extension
+from ...formats.sidecars import split_extension
 from .bids_choice import preferring
 from .spec import CompanionSpec
 
@@ -16,7 +14,7 @@ _FIELDMAPS = ("phasediff", "phase1", "phase2", "fieldmap", "magnitude", "magnitu
 
 
 def _specs(dataset: Dataset, files: Sequence[BidsFile]) -> list[CompanionSpec]:
-    return [CompanionSpec(file=file.path, sidecars=dataset.sidecars(file)) for file in files]
+    return [CompanionSpec.model_construct(file=file.path, sidecars=dataset.sidecars(file)) for file in files]
 
 
 def anatomy_of(dataset: Dataset, run: BidsFile) -> list[CompanionSpec]:
@@ -63,9 +61,6 @@ def _listed(dataset: Dataset, files: Sequence[BidsFile], key: str) -> list[str]:
     """The values of a key that may hold one or a list, over these files."""
     values: list[Any] = []
     for file in files:
-        found: Any = []
-        for sidecar in dataset.sidecars(file):
-            with suppress(InputError):
-                found = read_json(sidecar).get(key, found)
+        found = dataset.metadata(file).get(key, [])
         values += found if isinstance(found, list) else [found]
     return [value for value in values if isinstance(value, str)]

@@ -80,10 +80,12 @@ def _preview(runs: Sequence[OpenRun]) -> Preview:
 
 
 def _copy(image: Image, timing: Timing, stem: Path) -> Path:
-    """The series, uncompressed and with its TR in seconds."""
-    dtype, blocks = image.stored() if isinstance(image.space, Grid) else (np.float32, image.blocks())
-    frames = (frame for block in blocks for frame in block)
-    return image.space.write(stem, frames, timing.n_volumes, step=timing.tr, dtype=dtype)
+    """The series, uncompressed and with its TR in seconds. Scanners' 16-bit integers stay as small as they are."""
+    if not isinstance(image.space, Grid):
+        return image.space.write(stem, image.frames(), timing.n_volumes, step=timing.tr)
+    stored = image.stored()
+    frames = (frame for block in stored.blocks for frame in block)
+    return image.space.write(stem, frames, timing.n_volumes, step=timing.tr, dtype=stored.dtype, scaling=stored.scaling)
 
 
 def _sentence(runs: Sequence[RunSpec], found: Preview) -> str:

@@ -1,6 +1,9 @@
 """A subject's events: read, named as the config asks, and compared with the length of each run."""
 
 import os
+import re
+import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -65,6 +68,18 @@ def named(runs: Sequence[Events], conditions: Conditions, where: Path, warn: War
         )
     relabelled = [replace(run, condition=np.array([names[name] for name in run.condition], str)) for run in runs]
     return [run.take(np.isin(run.condition, list(kept))) for run in relabelled]
+
+
+def warn_of_twins(runs: Sequence[Events], warn: Warn) -> None:
+    """Names that differ only in case, spacing or a final stop are as a rule one condition, mistyped."""
+    groups = defaultdict(list)
+    for name in conditions_of(runs):
+        groups[re.sub(r"(?<=[^\W\d])[\s_-]+(?=\w)|\.$", "", unicodedata.normalize("NFKC", name)).casefold()].append(
+            name
+        )
+    for names in groups.values():
+        if len(names) > 1:
+            warn(f"The conditions {listed(map(repr, names))} are kept apart; if they are one, use conditions.merge.")
 
 
 def within_run(events: Events, timing: Timing, path: Path, warn: Warn) -> Events:

@@ -15,7 +15,7 @@ from ...methods.timing import Timing
 from ..core.things import Companion, Confounds
 from .companions import companions_of
 from .run_confounds import run_confounds
-from .run_events import named, run_events, within_run
+from .run_events import named, run_events, warn_of_twins, within_run
 from .run_timing import Metadata, run_metadata, run_timing, run_tr
 from .spec import COMPANIONS, RunSpec
 
@@ -121,6 +121,7 @@ class OpenSubject:
                 )
                 for run, renamed in zip(read, events, strict=True):
                     run.events = renamed
+        warn_of_twins([run.events for run in read if run.events is not None], self.warn)
         for run in read:
             with self._noting():
                 if run.timing and run.events is not None:
