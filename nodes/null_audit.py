@@ -35,7 +35,7 @@ class NullAuditParams(NullParams):
     alpha: Annotated[tuple[Annotated[float, Field(ge=1e-9, le=0.5)], ...], OneOrMany] = Field(
         (0.05, 0.01, 0.001), min_length=1, description="The levels at which false positives are counted."
     )
-    sensitivity: bool = Field(True, description="Fit every fifth design again with a planted response.")
+    sensitivity: bool = Field(True, description="Fit some of the designs again with a planted response.")
 
 
 @dataclass(frozen=True, eq=False)

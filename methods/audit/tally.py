@@ -15,7 +15,6 @@ from .trials import Examiner, Trial
 
 MAP_ALPHA = 0.05  # Of the map of false positives, and of Zarahn's one-sided FP1.
 _UPPER_Z = 1.6448536269514722
-_PLANTED_EVERY = 5
 
 
 def levels_with(alphas: Sequence[float]) -> Array:
@@ -127,8 +126,9 @@ def examine(
     rng: Callable[[str], np.random.Generator],
     sensitivity: bool = True,
 ) -> Examination:
-    """Count the maps of `n_designs` designs under each rule. Every fifth is fitted again with a planted response.
+    """Count the maps of `n_designs` designs under each rule.
 
+    For `sensitivity`, every fifth of the first 20 and then every 20th is fitted again with a planted response.
     `rng` gives random numbers for a purpose. Fits that are given the same one get the same designs.
     """
     scans = examiner.scans
@@ -137,7 +137,7 @@ def examine(
     for design, cases in enumerate(examiner.designs(lambda index: rng(f"design {index}"), n_designs)):
         regressors.append(regressor(next(iter(cases.values()))))
         planted: dict[str, Case] = {}
-        if sensitivity and design % _PLANTED_EVERY == 0:
+        if sensitivity and design % (5 if design < 20 else 20) == 0:
             voxels = planted_voxels(scans, rng(f"planting {design}"))
             planted = _with_response(examiner, cases, voxels)
         for kind, case in cases.items():

@@ -1,0 +1,141 @@
+"""How often each threshold lets anything through on the real rest scans. It should be 5% of maps.
+
+python benchmarks/thresholds.py [--designs 100] [--simulations 1000] [--slices N] [--fwhm 0 6] [SET ...]
+"""
+
+import argparse
+import tempfile
+import zlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import rest
+from measuring import DATA
+
+from hemofit.methods.audit.designs import INVENTED
+from hemofit.methods.audit.tally import Tally, examine, levels_with, pooled
+from hemofit.methods.audit.trials import Examiner
+from hemofit.methods.fitting.estimator import Estimator
+from hemofit.methods.fitting.scans import Scans
+from hemofit.methods.models.canonical import Canonical
+from hemofit.methods.noise.auto import Auto
+from hemofit.methods.noise.white import White
+from hemofit.methods.preprocessing.smoothing import smooth_in_mask
+from hemofit.methods.thresholds.base import Case, monte_carlo_p
+from hemofit.methods.thresholds.calibrated import extremity
+from hemofit.methods.thresholds.clusters import ClusterSize
+from hemofit.methods.thresholds.random_field import RandomField
+from hemofit.methods.thresholds.randomization import Randomization
+from hemofit.methods.thresholds.voxelwise import Bonferroni, FalseDiscoveryRate
+from hemofit.nodes.core.scans import load_scans
+from hemofit.nodes.core.things import Things
+
+ALPHA = 0.05
+PEOPLE = ("multiband", "coarse", "slice")
+METHODS = ("bonferroni", "fdr", "cluster 0.001", "cluster 0.01", "random_field", "randomization", "audit")
+
+
+@dataclass(frozen=True)
+class Uncapped:
+    """Records each map's peak, to be calibrated on other runs afterwards."""
+
+    def corrected(self, case: Case, rng: np.random.Generator) -> np.ndarray:
+        return -extremity(case.p)
+
+
+def load(name: str, slices: int | None) -> list[Scans]:
+    """A set's runs, with their lattice if they have one, cut to the central `slices`."""
+    if name == "regions":
+        return rest.load(name)
+    (file,), tr = rest.SETS[name]
+    with tempfile.TemporaryDirectory() as scratch:
+        path: Path = DATA / "rest" / file
+        things = Things({"series": [rest._realigned(path, scratch) if name == "multiband" else path]})
+        things.timings = [replace(things.timings[0], tr=tr)]
+        scans = load_scans(things, "percent", None).scans
+    height = scans.lattice.indices[:, 2]
+    first = int(np.median(height)) - (slices or 0) // 2
+    return [scans.take((height >= first) & (height < first + slices)) if slices else scans]
+
+
+def smoothed(scans: Scans, fwhm_mm: float) -> Scans:
+    if not fwhm_mm:
+        return scans
+    lattice = scans.lattice
+    volumes = smooth_in_mask(lattice.volume(scans.y.T), lattice.mask, lattice.voxel_mm, fwhm_mm)
+    return replace(scans, y=np.ascontiguousarray(lattice.values(volumes).T))
+
+
+def measure(runs: list[Scans], estimator: Estimator, n_designs: int, n_simulations: int) -> dict[str, Tally]:
+    rules = {
+        "bonferroni": Bonferroni(),
+        "fdr": FalseDiscoveryRate(),
+        "randomization": Randomization(estimator, n_simulations=n_simulations),
+        "audit": Uncapped(),
+    }
+    if runs[0].lattice:
+        rules |= {f"cluster {p}": ClusterSize(estimator, p, n_simulations=n_simulations) for p in (0.001, 0.01)}
+        rules["random_field"] = RandomField(estimator)
+    found = []
+    for index, scans in enumerate(runs):
+        for family in INVENTED:
+
+            def rng(purpose: str, label: str = f"{len(scans.y)} {index} {family}") -> np.random.Generator:
+                return np.random.default_rng(zlib.crc32(f"{label} {purpose}".encode()))
+
+            found.append(
+                examine(Examiner(estimator, scans, family), rules, n_designs, levels_with([]), rng, False).tallies
+            )
+    return {name: pooled([tallies[name] for tallies in found]) for name in rules}
+
+
+def judged_by_others(own: Tally, pool: Tally) -> Tally:
+    """Each map against the peaks of the same family in the pool's other runs."""
+    least = [
+        monte_carlo_p(-peak, -pool.least[(pool.family == family) & (pool.run != run)])
+        for peak, family, run in zip(own.least, own.family, own.run, strict=True)
+    ]
+    return replace(own, least=np.array(least))
+
+
+def cell(tally: Tally | None) -> str:
+    if tally is None:
+        return ""
+    worst = max(part.fp2(ALPHA).mean() for part in tally.by("family").values())
+    return f"{100 * tally.fp2(ALPHA).mean():.0f} ({100 * worst:.0f})"
+
+
+def report(found: dict[str, dict[str, Tally]], fwhm: float) -> None:
+    """`audit` is calibrated on other people: those of the other region files, or of the other images."""
+    for name, tallies in found.items():
+        peers = ["regions"] if name == "regions" else [other for other in PEOPLE if other in found and other != name]
+        pool = [found[other]["audit"] for other in peers]
+        judged = tallies | {"audit": judged_by_others(tallies["audit"], pooled(pool)) if pool else None}
+        cells = [
+            name,
+            f"{fwhm:g}",
+            f"{tallies['fdr'].n_voxels[0]:,}",
+            *(cell(judged.get(method)) for method in METHODS),
+        ]
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sets", nargs="*", default=list(rest.SETS))
+    parser.add_argument("--designs", type=int, default=100, help="per family and run; audit needs 19")
+    parser.add_argument("--simulations", type=int, default=1000, help="for cluster and randomization")
+    parser.add_argument("--slices", type=int, help="use only this many central slices")
+    parser.add_argument("--fwhm", type=float, nargs="+", default=[0, 8], help="smoothing in mm")
+    parser.add_argument("--noise", choices=["auto", "white"], default="auto")
+    options = parser.parse_args()
+    estimator = Estimator(Canonical(), Auto() if options.noise == "auto" else White())
+    sets = {name: load(name, options.slices) for name in options.sets}
+    print("Percent of maps with any survivor, over five families of designs. In brackets, the worst family.\n")
+    print(f"| Data | FWHM (mm) | Voxels | {' | '.join(METHODS)} |\n{'| --- ' * (3 + len(METHODS))}|")
+    for fwhm in options.fwhm:
+        ready = {name: [smoothed(s, fwhm) for s in runs] for name, runs in sets.items() if runs[0].lattice or not fwhm}
+        report(
+            {name: measure(runs, estimator, options.designs, options.simulations) for name, runs in ready.items()}, fwhm
+        )
