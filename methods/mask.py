@@ -66,7 +66,7 @@ def tidy(mask: Array) -> Array:
         return mask
     sizes = np.bincount(labels.ravel())[1:]
     pieces = np.isin(labels, 1 + np.flatnonzero(sizes >= 0.1 * sizes.max()))
-    grown = scipy.ndimage.binary_dilation(pieces, structure, iterations=2, mask=mask)
+    grown = scipy.ndimage.binary_dilation(pieces, structure, iterations=3, mask=mask)
     return scipy.ndimage.binary_fill_holes(grown, structure)
 
 

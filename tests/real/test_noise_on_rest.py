@@ -1,0 +1,56 @@
+"""A quick, seeded guard of what benchmarks/false_positives.py measures in full."""
+
+import numpy as np
+import pytest
+
+from hemofit.formats.images import open_image
+from hemofit.methods.audit.designs import pretend_events
+from hemofit.methods.fitting.estimator import Estimator
+from hemofit.methods.fitting.scans import Run, Scans
+from hemofit.methods.models.canonical import Canonical
+from hemofit.methods.models.fir import Fir
+from hemofit.methods.models.separable import Separable
+from hemofit.methods.noise.auto import Auto
+from hemofit.methods.noise.white import White
+from hemofit.methods.timing import Timing
+from support.arrays import ALL, ONE
+
+SETS = {
+    "coarse": (["coarse_bold.nii.gz"], 2.5),
+    "slice": (["slice_bold.nii.gz"], 1.5),
+    "regions": ([f"regions{n}_bold.tsv" for n in range(1, 5)], 0.72),
+}
+
+
+def load(data, name):
+    runs = []
+    for file in SETS[name][0]:
+        y = open_image(data / "rest" / file).read()
+        y = y[:, y.mean(0) > 0.4 * np.percentile(y.mean(0), 98)]
+        runs.append(Scans.of(y[:, :: 1 + y.shape[1] // 600], [Run.of(Timing(SETS[name][1], len(y)))]))
+    return runs
+
+
+def p_values(estimator, runs, contrasts, n_designs=60):
+    rng, found = np.random.default_rng(0), []
+    for index in range(n_designs):
+        scans, family = runs[index % len(runs)], ("slow_blocks", "fast_blocks", "random_events")[index % 3]
+        found.append(estimator.test(scans, [pretend_events(family, scans.timings[0], rng)], contrasts)["c"].p)
+    return np.concatenate(found)
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_auto_holds_where_white_noise_fails(data, name):
+    runs = load(data, name)
+    # Regions share most of their signal: one design's rate scatters by 8 points, so 240 give an error of 0.5.
+    p = p_values(Estimator(Canonical(), Auto()), runs, ONE, 60 * len(runs))
+    assert 0.03 < (p < 0.05).mean() < 0.07
+    assert (p < 0.001).mean() <= 0.0025
+    assert (p_values(Estimator(Canonical(), White()), runs, ONE) < 0.05).mean() > 0.09
+
+
+@pytest.mark.parametrize("model", [Fir(window=15), Separable(window=15)])
+def test_f_tests_hold_on_a_run_with_spikes(data, model):
+    p = p_values(Estimator(model, Auto()), load(data, "slice"), ALL)
+    assert 0.03 < (p < 0.05).mean() < 0.07
+    assert (p < 0.001).mean() <= 0.0025
