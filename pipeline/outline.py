@@ -30,7 +30,7 @@ def graph_text(config: Config) -> str:
 def graph_svg(config: Config) -> str:
     """The picture that the report shows."""
     steps = [
-        Shown(name=step.name, kind=step.step.kind, parents=tuple(parent.name for parent in step.parents), swept={})
+        Shown(name=step.name, kind=step.step.kind, parents=tuple(parent.name for parent in step.parents))
         for step in config.instances
     ]
     return render("graph.svg", graph=draw(steps))

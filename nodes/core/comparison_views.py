@@ -13,7 +13,7 @@ from .details import DETAILS, VoxelDetails
 from .forks import choices_of, step_of
 from .job import Job, Voxels
 from .model import Model
-from .verdict import BEST, Row, is_clear, margins, ranked, verdict
+from .verdict import BEST, Row, can_tell, is_clear, margins, ranked, verdict
 
 _LABELS = {"r2_fit": "Fit R² (%)", "r2_cv": "Held-out R² (%)", "r2_cv_adjusted": "Drift-adjusted held-out R² (%)"}
 _MOST_PANELS, _MOST_LINES, _MOST_BARS, _MOST_POINTS = 6, 7, 24, 1000
@@ -61,7 +61,7 @@ def _representatives(names: Sequence[str]) -> list[str]:
 def _trace(label: str, x: Sequence[object], rows: Sequence[Row], measure: str, dashed: bool = False) -> Trace:
     factor = 100 if measure in _LABELS else 1
     y, error = (factor * np.array([row.get(key) for row in rows], float) for key in (measure, f"{measure}_se"))
-    return Trace(label, np.array(x), y, None if dashed else error, style="dashed" if dashed else "both")
+    return Trace(label, np.array(x), y, error if not dashed and rows[0]["n_voxels"] > 1 else None, style="dashed" if dashed else "both")
 
 
 def _show_bars(job: Job, rows: Sequence[Row], measures: Sequence[str], over: str) -> None:
@@ -86,8 +86,8 @@ def _show_table(
         cells[0] += ["", "", ""]
         for row, line in zip(rows[1:], cells[1:], strict=True):
             margin = paired[rows[0]["model"], row["model"]]
-            interval = f"{100 * margin['low']:.2f} to {100 * margin['high']:.2f}" if row["n_voxels"] > 1 else None
-            line += [round(100 * margin["difference"], 2), interval, is_clear(margin)]
+            interval = f"{100 * margin['low']:.2f} to {100 * margin['high']:.2f}" if can_tell(row) else None
+            line += [round(100 * margin["difference"], 2), interval, is_clear(margin) if can_tell(row) else None]
     caption = f"{over}." + " A lead is the median of paired differences in held-out R²." * bool(paired)
     job.show(Table(title="Scores", section="comparison", caption=caption, columns=columns, rows=cells))
 

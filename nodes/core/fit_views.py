@@ -89,9 +89,8 @@ def _show_residual_spectra(job: Job, fit: Fit) -> None:
         series = {"Not whitened": before}
     traces = [Trace(name, *relative_spectrum(values, fit.scans.timings)) for name, values in series.items()]
     caption = (
-        f"The mean over {len(sample)} of the fitted series. The p values hold if the spectrum "
-        f"{'after whitening is flat' if len(series) > 1 else 'is flat, as this fit assumes white noise'}. "
-        "It dips where the drift terms and the design have taken up noise."
+        f"The mean over {len(sample)} of the fitted series. The tests assume that the noise is flat"
+        f"{' once whitened' * (len(series) > 1)}. Residuals dip where drift terms and the design have taken up noise."
     )
     panel = Panel(traces, _FREQUENCY, "Power / mean power", log_x=True, log_y=True, level=1)
     job.show(Plot(title="Residual spectra", section="audit", caption=caption, panels=[panel]))

@@ -62,7 +62,7 @@ def show_results(
         Viewer(
             title="Effects",
             section="results",
-            caption=f"Colours are effects in {unit}; the statistic only sets the threshold. Click for the response "
+            caption=f"Effects are shown in {unit}; the statistic only sets the threshold. Click for the response "
             "to each condition and the series with its fit.",
             maps=maps,
             tables=tables,

@@ -28,6 +28,11 @@ def is_clear(margin: Row) -> bool:
     return bool(margin["difference"] >= LEAST_MARGIN and margin["low"] > 0 and margin["p"] < MOST_P)
 
 
+def can_tell(row: Row) -> bool:
+    """Whether there are enough voxels for the sign test to pass at all."""
+    return bool(2 * 0.5 ** row["n_voxels"] < MOST_P)
+
+
 def ranked(rows: Sequence[Row], pairs: Sequence[Row]) -> list[Row]:
     """Best first: by how few others clearly beat a model, and then by its median."""
     beaten = [loser for (_, loser), margin in margins(pairs).items() if is_clear(margin)]
@@ -52,7 +57,7 @@ def verdict(rows: Sequence[Row], pairs: Sequence[Row], noun: str) -> tuple[Findi
     if not tied:
         others = ", and the others by more" * (len(rest) > 1)
         return Finding("model", "good", f"{name} predicted best, with {score}. {lead}{others}."), name
-    why = "too small or too uneven to count" if 2 * 0.5**n < MOST_P else f"untested, as there are too few {noun}"
+    why = "too small or too uneven to count" if can_tell(best) else f"untested, as there are too few {noun}"
     text = f"There is no clear winner. {name} leads with {score}, but its margin over {listed(tied)} is {why}."
     return Finding("model", "note", f"{text} {lead}." if lead else text), name + TIED
 

@@ -3,17 +3,20 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from html import escape
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 from ..core.blocks import Block
 from ..core.details import DETAIL_BYTES, VoxelDetails
+from ..core.forks import step_of
 from .maps import Spaces
 from .sources import Source, by_step, leader
 
-PAGE_BYTES = 12_500_000  # For figures. The rest of 15 MB is for underlays, text and scripts.
+PAGE_BYTES = 13_000_000  # For figures. The rest of 15 MB is for text and scripts.
 _RESERVED = 0.3  # The share that is kept for what a click on a voxel shows.
+_LEAST = 5000  # Room for a viewer's own text.
 _MOST_ROWS = 500
 SECTIONS = {
     "quality": "Quality",
@@ -29,6 +32,7 @@ class Figure:
     """`kind` names the script that draws `content`. `left_out` counts maps for which there was no room."""
 
     kind: str
+    section: str
     title: str
     caption: str
     content: dict[str, Any] = field(default_factory=dict)
@@ -39,8 +43,7 @@ class Figure:
     @property
     def size(self) -> int:
         """Its bytes in the page, at most."""
-        cells = sum(len(row) * 40 + 5 * len(str(row)) for table in self.tables for row in table["rows"])
-        return len(script_json(self.content)) + cells + 2 * len(self.caption) + 600
+        return _size(self.content) + sum(map(_table_size, self.tables)) + len(escape(self.title + self.caption).encode()) + 600
 
 
 @dataclass
@@ -61,38 +64,71 @@ def script_json(content: object) -> str:
 
 
 def lay_out(sources: Sequence[Source], spaces: Spaces, own: Sequence[Block] = ()) -> Layout:
-    """Every step's first fork comes before any second one, so a large sweep crowds out only its own forks."""
-    first = leader(sources)
+    """Every step's first fork comes before any second one, so a large sweep crowds out only its own forks.
+
+    `own` are the report's blocks.
+    """
+    first, page = leader(sources), _Page(spaces)
     forks = by_step(sources, first)
-    room, left_out = PAGE_BYTES * (1 - _RESERVED), []
-    made: dict[str, list[tuple[str, Figure]]] = {"": [(b.section, _figure(b.as_json())) for b in own]}
-    seen: set[tuple[str, str]] = set()
+    made = {"": page.add("", [block.as_json() for block in own], Path(), 1)}
     for turn in zip_longest(*forks.values()):
         waiting = [source for source in turn if source]
         for place, source in enumerate(waiting):
-            blocks = source.blocks() if room > 10_000 else []
-            left_out += [source.name] * (room <= 10_000)
-            # Maps come last, and leave the other steps of this turn their share.
-            share = room / max(1, sum(bool(other.files("model")) for other in waiting[place:]) + 0.5)
-            figures = {}
-            for index, block in sorted(enumerate(blocks), key=lambda pair: _has_maps(pair[1])):
-                if not _has_maps(block):
-                    if (key := (source.step, json.dumps(block))) in seen:
-                        continue
-                    seen.add(key)
-                figure = _viewer(block, source.folder, spaces, share) if _has_maps(block) else _figure(block)
-                if figure and (size := figure.size) <= room:
-                    figures[index], room, share = (block["section"], figure), room - size, share - size
-                else:
-                    left_out.append(source.name)
-            made[source.name] = [figures[index] for index in sorted(figures)]
-    _add_details([figure for pairs in made.values() for _, figure in pairs], room + PAGE_BYTES * _RESERVED)
+            rivals = sum(bool(other.files("model")) for other in waiting[place + 1 :])
+            made[source.name] = page.add(source.name, source.blocks(), source.folder, 1 / (rivals + 1.2))
+    main = {group[0].name for group in forks.values()}
+    page.add_details([(figure, name in main) for name, figures in made.items() for figure in figures])
     sections: dict[str, dict[str, dict[str, list[Figure]]]] = {section: {} for section in SECTIONS}
-    for step, name in [*((fork.step, fork.name) for group in forks.values() for fork in group), ("", "")]:
-        for section, figure in made[name]:
-            sections[section].setdefault(step, {}).setdefault(name, []).append(figure)
+    for name in [*(fork.name for group in forks.values() for fork in group), ""]:
+        for figure in made[name]:
+            sections[figure.section].setdefault(step_of(name), {}).setdefault(name, []).append(figure)
     aside = {source.name for source in sources if source.files("model") and source is not first}
-    return Layout({name: steps for name, steps in sections.items() if steps}, list(dict.fromkeys(left_out)), aside)
+    return Layout({name: steps for name, steps in sections.items() if steps}, list(page.left_out), aside)
+
+
+class _Page:
+    """Keeps count of the bytes that figures take."""
+
+    def __init__(self, spaces: Spaces) -> None:
+        self.spaces, self.used = spaces, 0
+        self.left_out: dict[str, None] = {}
+        self._seen: set[tuple[str, str]] = set()
+
+    @property
+    def room(self) -> float:
+        return PAGE_BYTES * (1 - _RESERVED) - self.used - self.spaces.size
+
+    def add(self, name: str, blocks: Sequence[dict[str, Any]], folder: Path, share: float) -> list[Figure]:
+        """The figures that fit in a share of the room, maps last. What another fork has shown is not repeated."""
+        figures, allowed = {}, self.room * share
+        for index, block in sorted(enumerate(blocks), key=lambda pair: _has_maps(pair[1])):
+            if (key := (step_of(name), json.dumps(block))) in self._seen:
+                continue
+            figure = _viewer(block, folder, self.spaces, allowed) if _has_maps(block) else _figure(block)
+            if figure and (size := figure.size) <= allowed:
+                figures[index], self.used, allowed = figure, self.used + size, allowed - size
+                self._seen |= set() if _has_maps(block) else {key}
+            else:
+                self.left_out[name] = None
+        return [figures[index] for index in sorted(figures)]
+
+    def add_details(self, figures: Sequence[tuple[Figure, bool]]) -> None:
+        """Share what is left among the viewers. Those marked as a step's main one get ten times as much."""
+        wanting = [(figure, figure.details, 10 if main else 1) for figure, main in figures if figure.details]
+        room, weights = self.room + PAGE_BYTES * _RESERVED, sum(weight for *_, weight in wanting)
+        for figure, path, weight in wanting:
+            details = VoxelDetails.load(path).packed(min(DETAIL_BYTES, room * weight / weights))
+            figure.content["details"] = details
+            room, weights = room - _size(details), weights - weight
+
+
+def _size(content: Any) -> int:
+    """The length of `script_json(content)` or a little more, without copying packed arrays."""
+    if isinstance(content, dict):
+        return 2 + sum(len(key) + 4 + (len(value) + 2 if key == "packed" else _size(value)) for key, value in content.items())
+    if isinstance(content, list) and content and isinstance(content[0], dict):
+        return 2 + sum(1 + _size(item) for item in content)
+    return len(script_json(content))
 
 
 def _has_maps(block: Mapping[str, Any]) -> bool:
@@ -100,35 +136,31 @@ def _has_maps(block: Mapping[str, Any]) -> bool:
 
 
 def _figure(block: dict[str, Any]) -> Figure:
-    if block["type"] == "Table":
-        return Figure("Table", block["title"], block["caption"], tables=[_table(block) | {"caption": ""}])
-    return Figure(block["type"], block["title"], block["caption"], block)
+    about = (block["type"], block["section"], block["title"], block["caption"])
+    return Figure(*about, tables=[_table(block) | {"caption": ""}]) if block["type"] == "Table" else Figure(*about, block)
 
 
 def _table(block: Mapping[str, Any]) -> dict[str, Any]:
     return {**block, "rows": block["rows"][:_MOST_ROWS], "more": max(0, len(block["rows"]) - _MOST_ROWS)}
 
 
+def _table_size(table: Mapping[str, Any]) -> int:
+    rows = [table["columns"], [table["caption"]], *table["rows"]]
+    return 200 + sum(40 + sum(12 + len(escape(str(cell)).encode()) for cell in row) for row in rows)
+
+
 def _viewer(block: Mapping[str, Any], folder: Path, spaces: Spaces, room: float) -> Figure | None:
     """A `Map` is a viewer of one map."""
     maps = block.get("maps", [{**block, "caption": ""}])
     layers, tables = [], [_table(table) for table in block.get("tables", ())]
-    for index, one in enumerate(maps):
+    for index, one in enumerate(maps if room > _LEAST else ()):
         layer = spaces.layer(one, folder)
-        room -= Figure("", "", "", layer, tables[index : index + 1]).size
-        if room < 0:
+        room -= _size(layer) + sum(map(_table_size, tables[index : index + 1]))
+        if room < _LEAST:
             break
         layers.append(layer)
     if not layers:
         return None
     details = folder / block["details"] if block.get("details") else None
-    about = (block["title"], block["caption"], {"layers": layers}, tables[: len(layers)])
+    about = (block["section"], block["title"], block["caption"], {"layers": layers}, tables[: len(layers)])
     return Figure("Viewer", *about, details, len(maps) - len(layers))
-
-
-def _add_details(figures: Sequence[Figure], room: float) -> None:
-    wanting = [(figure, figure.details) for figure in figures if figure.details]
-    for index, (figure, path) in enumerate(wanting):
-        details = VoxelDetails.load(path).packed(min(DETAIL_BYTES, room / (len(wanting) - index)))
-        figure.content["details"] = details
-        room -= len(script_json(details))

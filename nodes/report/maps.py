@@ -27,6 +27,11 @@ class Spaces:
         self._known: list[Space] = []
         self.described: list[dict[str, Any]] = []
 
+    @property
+    def size(self) -> int:
+        """The bytes that underlays and names take in the page."""
+        return sum(len(str(space.get("underlay") or space["names"])) for space in self.described)
+
     def layer(self, block: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         """A `Map` as a bit per voxel for whether it is drawn, and the values of those that are."""
         space, values = _frame(folder / block["file"], block["frame"])

@@ -46,13 +46,13 @@ class Overview:
                 for block in image.blocks():
                     parts.append(block.take(sample, axis=1))
                     if image is first:
-                        total += np.nan_to_num(block[::4]).mean(0) * len(block)
+                        total += _sum(block)
                 runs.append(np.nan_to_num(np.concatenate(parts), posinf=0, neginf=0).astype(float))
                 timings.append(timing)
         return cls(made[-1].name, first.space, total / first.n_frames, runs, timings)
 
     def carpet(self) -> Matrix | None:
-        """Power (2017). A few regions make no carpet."""
+        """A few regions make no carpet."""
         if self.runs[0].shape[1] < 8:
             return None
         scores = np.concatenate([(run - run.mean(0)) / np.maximum(run.std(0), 1e-30) for run in self.runs])
@@ -88,6 +88,11 @@ class Overview:
         if ratio < _LOW_TSNR:
             return Finding("data", "bad", f"{text}, which is low: noise is over {100 / _LOW_TSNR:g}% of the signal.")
         return Finding("data", "good", f"{text}: noise and drift are {100 / ratio:.2g}% of the signal.")
+
+
+def _sum(block: Array) -> Array:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return block.sum(0)
 
 
 def _brain(sources: Sequence[Source], image: Image) -> Array:

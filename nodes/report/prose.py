@@ -1,6 +1,7 @@
 """The methods paragraph, written from the sentences of the steps that ran."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 from ... import __version__
@@ -11,17 +12,34 @@ _CITATION = re.compile(r"(\([^()]*\d{4}[a-z]?\))")
 
 
 def methods_paragraph(sources: Sequence[Source]) -> str:
-    """Each sentence once. Where the forks of a sweep differ only in numbers, one sentence lists the numbers."""
-    sentences: dict[str, None] = {}
-    for forks in by_step(sources).values():
-        shapes: dict[tuple[object, ...], list[list[str]]] = {}
-        for fork in forks:
-            for place, sentence in enumerate(fork.record.methods):
-                parts = _split(sentence)
-                shapes.setdefault((place, *parts[::2]), []).append(parts)
-        for shape in sorted(shapes, key=lambda shape: str(shape[0]).zfill(4)):
-            sentences["".join(map(_either, zip(*shapes[shape], strict=True)))] = None
+    """Each sentence once, with the models that it is true of unless that is all of them."""
+    steps: dict[str, list[str]] = {}
+    for step, forks in by_step(sources).items():
+        for sentence in _merged(forks):
+            steps.setdefault(sentence, []).append(step)
+    models = {source.step for source in sources if source.files("model")}
+    shared = [sentence for sentence, said in steps.items() if len(models) > 1 and set(said) == models]
+    last = max((place for place, said in enumerate(steps.values()) if models & set(said)), default=0)
+    ordered = sorted(enumerate(steps), key=lambda item: last + 0.5 if item[1] in shared else item[0])
+    sentences = [
+        f"{sentence.removesuffix('.')} [{', '.join(steps[sentence])}]." if set(steps[sentence]) < models else sentence
+        for _, sentence in ordered
+    ]
     return " ".join([f"The analysis was carried out with hemofit {__version__}.", *sentences])
+
+
+def _merged(forks: Sequence[Source]) -> list[str]:
+    """The forks' sentences. Where they differ only in numbers, one sentence lists the numbers."""
+    shapes: dict[tuple[int, tuple[str, ...]], list[list[str]]] = {}
+    places: dict[tuple[int, tuple[str, ...]], int] = {}
+    for fork in forks:
+        repeats: Counter[tuple[str, ...]] = Counter()
+        for place, parts in enumerate(map(_split, fork.record.methods)):
+            repeats[words := tuple(parts[::2])] += 1
+            shapes.setdefault((repeats[words], words), []).append(parts)
+            places.setdefault((repeats[words], words), place)
+    merged = ("".join(map(_either, zip(*shapes[key], strict=True))) for key in sorted(places, key=places.__getitem__))
+    return list(dict.fromkeys(merged))
 
 
 def _split(sentence: str) -> list[str]:

@@ -1,21 +1,18 @@
-"""The works that steps cite."""
+"""The works that steps cite. Each is a line of templates/references.txt, found by its first author and year."""
 
 import re
+from pathlib import Path
 
-_CITED = re.compile(r"([A-Z][\w'-]+)(?: et al\.?| (?:and|&) [A-Z][\w'-]+)?(?:'s)?,? \(?((?:19|20)\d\d[ab]?)\b")
-
-# By first author and year.
-REFERENCES = {
-    "Dale 1999": "Dale AM (1999). Optimal experimental design for event-related fMRI. Human Brain Mapping 8:109–114.",
-    "Kay 2008": "Kay KN, David SV, Prenger RJ, Hansen KA, Gallant JL (2008). Modeling low-frequency fluctuation and "
-    "hemodynamic response timecourse in event-related fMRI. Human Brain Mapping 29:142–156.",
-}
+_YEAR = r"(?:19|20)\d\d[ab]?"
+_CITED = re.compile(rf"([A-Z][a-z][\w-]*)(?: et al\.?| (?:and|&) [A-Z][\w'-]+)?(?:'s)?,? \(?({_YEAR})\b")
+_LISTED = re.compile(rf"^(([\w-]+) .*?\(({_YEAR})\).*)$", re.MULTILINE)
 
 
-def citations(text: str) -> list[str]:
+def citations(text: str) -> set[tuple[str, str]]:
     """The first author and year of each work that the text cites."""
-    return sorted({f"{author} {year}" for author, year in _CITED.findall(text)})
+    return set(_CITED.findall(text))
 
 
 def reference_list(text: str) -> list[str]:
-    return [REFERENCES[key] for key in citations(text) if key in REFERENCES]
+    cited, known = citations(text), (Path(__file__).with_name("templates") / "references.txt").read_text("utf-8")
+    return [line for line, author, year in _LISTED.findall(known) if (author, year) in cited]

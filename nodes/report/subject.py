@@ -23,12 +23,12 @@ _PACKAGES = ("nibabel", "nipype", "numba", "numpy", "pybids", "pydantic", "sciki
 
 
 class Shown(Params):
-    """A step of the graph. `swept` holds the values that its fork took; `null` steps prepare null data."""
+    """A step of the graph. `null` steps prepare null data."""
 
     name: str
     kind: str
     parents: tuple[str, ...]
-    swept: dict[str, str]
+    swept: dict[str, str] = Field(default_factory=dict)
     null: bool = False
 
 

@@ -65,18 +65,34 @@ function drawDetails(details, voxel, holder) {
     traces: [{ label: "", x: lags, y: sum(details.coefficients, index, 1), error: sum(details.errors, index, 2).map(Math.sqrt), style }],
     title, level: 0, x_label: "Time from onset (s)", y_label: capital(unit),
   }));
-  const times = Array.from(details.milliseconds, (value) => value / 1000);
-  const traces = [
-    { label: "Data, less drift and confounds", x: times, y: part(details.series, rank, times.length), colour: GREY, width: 1 },
-    { label: "Fit", x: times, y: part(details.fitted, rank, times.length), colour: PALETTE[1], width: 1.5 },
-  ];
-  const breaks = details.run_starts.slice(1).map((start) => times[start]);
-  const series = { traces, breaks, x_label: breaks.length ? "Time, runs end to end (s)" : "Time (s)", y_label: capital(unit) };
   const [responses, course] = [html("div", { class: "responses" }), html("div", { class: "series" })];
   holder.append(html("div", { class: "quiet" }, `Response to each condition, ± 1 ${details.error_name}`), responses, course);
   const columns = Math.ceil(panels.length / Math.ceil(panels.length / 5));
   drawPlot({ panels, columns, share_y: true, height: 125 }, responses);
-  drawPlot({ panels: [series], columns: 1, height: 150 }, course);
+  drawSeries(details, rank, course);
+}
+
+// A long series is shown a stretch at a time. The stretch stays when another voxel is clicked.
+function drawSeries(details, rank, holder) {
+  const n = details.milliseconds.length;
+  const length = n > 400 ? 300 : n;
+  const slider = html("input", { type: "range", min: 0, max: n - length, value: details.start ?? 0 });
+  const chart = html("div");
+  slider.oninput = () => {
+    const start = (details.start = Number(slider.value));
+    const x = Array.from(details.milliseconds.subarray(start, start + length), (value) => value / 1000);
+    const stretch = (values) => values.subarray(rank * n + start, rank * n + start + length);
+    const traces = [
+      { label: "Data, less drift and confounds", x, y: stretch(details.series), colour: GREY, width: 1 },
+      { label: "Fit", x, y: stretch(details.fitted), colour: PALETTE[1], width: 1.5 },
+    ];
+    const breaks = details.run_starts.filter((volume) => volume > start && volume < start + length).map((volume) => x[volume - start]);
+    const x_label = details.run_starts.length > 1 ? "Time, runs end to end (s)" : "Time (s)";
+    chart.replaceChildren();
+    drawPlot({ panels: [{ traces, breaks, x_label, y_label: capital(details.unit) }], columns: 1, height: 150 }, chart);
+  };
+  fill(holder, {}, [chart, length < n && html("div", { class: "controls" }, html("label", {}, "Move along the series", slider))]);
+  slider.oninput();
 }
 
 async function drawViewer(viewer, holder) {

@@ -1,0 +1,121 @@
+"""The report's words and size, without a browser."""
+
+import ast
+import base64
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hemofit.nodes
+from hemofit.formats.spaces import Grid
+from hemofit.methods.fitting.diagnostics import relative_spectrum
+from hemofit.methods.timing import Timing
+from hemofit.nodes.core.blocks import Map, Table, Viewer
+from hemofit.nodes.core.details import VoxelDetails
+from hemofit.nodes.core.record import Finding
+from hemofit.nodes.core.verdict import verdict
+from hemofit.nodes.report.findings import questions
+from hemofit.nodes.report.index import index_page, outliers
+from hemofit.nodes.report.maps import Spaces
+from hemofit.nodes.report.prose import methods_paragraph
+from hemofit.nodes.report.references import citations, reference_list
+from support.pages import made_step
+
+
+def compared(medians, margins, n=500):
+    rows = [{"model": name, "n_voxels": n, "r2_cv": r2, "r2_cv_adjusted": r2} for name, r2 in medians.items()]
+    pairs = [
+        {"model": a, "minus": b, "measure": "r2_cv", "difference": d, "low": d - half, "high": d + half, "p": p}
+        for (a, b), (d, half, p) in margins.items()
+    ]
+    return verdict(rows, pairs, "voxels")
+
+
+def test_a_clear_paired_margin_names_the_winner():
+    finding, best = compared({"a": 0.1, "b": 0.2}, {("a", "b"): (-0.05, 0.01, 1e-9)})
+    assert (finding.level, best) == ("good", "b")
+    assert "beat a by a median of 5.0 percentage points (95% interval 4.0 to 6.0)" in finding.text
+
+
+@pytest.mark.parametrize("margin", [(0.05, 0.06, 1e-3), (0.0002, 0.0001, 1e-9), (0.05, 0.01, 0.2)])
+def test_an_uncertain_or_trivial_margin_names_none(margin):
+    finding, best = compared({"a": 0.2, "b": 0.1}, {("a", "b"): margin})
+    assert finding.text.startswith("There is no clear winner")
+    assert best == "a (tied)"
+
+
+def test_the_pairs_decide_where_the_medians_disagree_with_them():
+    assert compared({"a": 0.21, "b": 0.2}, {("a", "b"): (-0.02, 0.005, 1e-9)})[1] == "b"
+
+
+def test_one_region_and_no_prediction_are_said_to_be_so():
+    assert "too few" in compared({"a": 0.2, "b": 0.1}, {("a", "b"): (0.1, 0, 1)}, n=1)[0].text
+    assert compared({"a": -0.01, "b": -0.2}, {("a", "b"): (0.1, 0.01, 0)})[0].level == "bad"
+
+
+def test_a_sweep_is_told_once(tmp_path):
+    forks = [
+        made_step(
+            tmp_path / str(k),
+            f"fit[degree={k}]",
+            methods=[f"Degree {k} (Kay et al. 2008).", "White noise."],
+            findings=[Finding("result", "bad" if k == 4 else "note", f"Found {k}.")],
+            warnings=["Look."],
+        )
+        for k in (0, 2, 4)
+    ]
+    assert methods_paragraph(forks).endswith(". Degree 0, 2 or 4 (Kay et al. 2008). White noise.")
+    found, attention = questions(forks)
+    assert [[said.text for said in part] for part in (found.answers, found.folded)] == [["Found 4.", "Found 0."], ["Found 2."]]
+    assert [(said.text, len(said.names)) for said in attention.answers] == [("Look.", 3)]
+
+
+def test_every_work_that_a_step_cites_is_listed():
+    cited = set()
+    for path in Path(hemofit.nodes.__file__).parent.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        texts = [node.value for node in nodes if isinstance(node, ast.Constant) and node not in docstrings]
+        cited |= {work for text in texts if isinstance(text, str) for work in citations(text)}
+    assert ("Kay", "2008") in cited
+    assert [work for work in cited if len(reference_list(" ".join(work))) != 1] == []
+
+
+def test_outliers_need_five_subjects_and_survive_equal_values():
+    assert outliers({"a": 1, "b": 1.1, "c": 1.2, "d": 50, "e": "text"}) == set()
+    assert outliers(dict.fromkeys("abcdef", 3.0)) == set()
+    assert outliers(dict.fromkeys("abcdef", 3.0) | {"g": 9}) == {"g"}
+
+
+def test_the_spectrum_of_a_moving_average():
+    white = np.random.default_rng(0).normal(size=(601, 2000))
+    hz, power = relative_spectrum(white[1:] + 0.5 * white[:-1], [Timing(2.0, 300)] * 2)
+    np.testing.assert_allclose(power, 1 + 0.8 * np.cos(2 * np.pi * hz * 2.0), rtol=0.06)
+
+
+def test_the_underlay_is_the_aligned_anatomy_if_there_is_one(tmp_path):
+    grid = Grid((2, 2, 2), np.eye(4))
+    grid.write(tmp_path / "background", [np.arange(8) == 5], compress=True)
+    source = made_step(tmp_path)
+    source.record.kind = "coregistration"
+    spaces = Spaces([source], None)
+    spaces.layer(Map(title="", section="quality", file="background.nii.gz", unit="").as_json(), tmp_path)
+    levels = zlib.decompress(base64.b64decode(spaces.described[0]["underlay"]["packed"]))
+    assert np.flatnonzero(list(levels)).tolist() == [5]
+
+
+def test_a_large_sweep_of_many_contrasts_stays_under_15_mb(tmp_path):
+    rng, grid = np.random.default_rng(0), Grid((50, 50, 40), np.eye(4))
+    file = str(grid.write(tmp_path / "noise", [rng.normal(size=grid.size)]))
+    small, large = rng.normal(size=(900, 2, 10)), rng.normal(size=(900, 600))
+    arrays = (np.arange(900), np.array(["a", "b"]), np.arange(10), np.eye(10), small, small)
+    VoxelDetails(*arrays, "", np.arange(600), np.zeros(1, int), large, large, "%").save(tmp_path / "details.npz")
+    maps = [Map(title=f"c{k}", section="results", file=file, unit="%") for k in range(40)]
+    viewer = Viewer(title="Effects", section="results", maps=maps, details=str(tmp_path / "details.npz"))
+    study = {f"fit[k={k}]": made_step(tmp_path / str(k), blocks=[viewer]).folder for k in range(30)}
+    last = Table(title="The comparison", section="comparison", columns=["a"], rows=[[1]])
+    page = index_page([], study | {"compare": made_step(tmp_path / "compare", blocks=[last]).folder})
+    assert 8e6 < len(page.encode()) < 13.2e6
+    assert "The comparison" in page and "are left out" in page
