@@ -61,7 +61,13 @@ def _representatives(names: Sequence[str]) -> list[str]:
 def _trace(label: str, x: Sequence[object], rows: Sequence[Row], measure: str, dashed: bool = False) -> Trace:
     factor = 100 if measure in _LABELS else 1
     y, error = (factor * np.array([row.get(key) for row in rows], float) for key in (measure, f"{measure}_se"))
-    return Trace(label, np.array(x), y, error if not dashed and rows[0]["n_voxels"] > 1 else None, style="dashed" if dashed else "both")
+    return Trace(
+        label,
+        np.array(x),
+        y,
+        error if not dashed and rows[0]["n_voxels"] > 1 else None,
+        style="dashed" if dashed else "both",
+    )
 
 
 def _show_bars(job: Job, rows: Sequence[Row], measures: Sequence[str], over: str) -> None:

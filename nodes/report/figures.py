@@ -43,7 +43,12 @@ class Figure:
     @property
     def size(self) -> int:
         """Its bytes in the page, at most."""
-        return _size(self.content) + sum(map(_table_size, self.tables)) + len(escape(self.title + self.caption).encode()) + 600
+        return (
+            _size(self.content)
+            + sum(map(_table_size, self.tables))
+            + len(escape(self.title + self.caption).encode())
+            + 600
+        )
 
 
 @dataclass
@@ -125,7 +130,9 @@ class _Page:
 def _size(content: Any) -> int:
     """The length of `script_json(content)` or a little more, without copying packed arrays."""
     if isinstance(content, dict):
-        return 2 + sum(len(key) + 4 + (len(value) + 2 if key == "packed" else _size(value)) for key, value in content.items())
+        return 2 + sum(
+            len(key) + 4 + (len(value) + 2 if key == "packed" else _size(value)) for key, value in content.items()
+        )
     if isinstance(content, list) and content and isinstance(content[0], dict):
         return 2 + sum(1 + _size(item) for item in content)
     return len(script_json(content))
@@ -137,7 +144,9 @@ def _has_maps(block: Mapping[str, Any]) -> bool:
 
 def _figure(block: dict[str, Any]) -> Figure:
     about = (block["type"], block["section"], block["title"], block["caption"])
-    return Figure(*about, tables=[_table(block) | {"caption": ""}]) if block["type"] == "Table" else Figure(*about, block)
+    return (
+        Figure(*about, tables=[_table(block) | {"caption": ""}]) if block["type"] == "Table" else Figure(*about, block)
+    )
 
 
 def _table(block: Mapping[str, Any]) -> dict[str, Any]:

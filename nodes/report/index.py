@@ -18,7 +18,7 @@ _CUTOFF = 3.5
 
 @dataclass(frozen=True)
 class IndexRow:
-    """A subject. `failure` is why its last run failed; `has_report` says whether `sub-<label>.html` is there."""
+    """A subject. `failure` is why its last run failed, or begins `not current`; `has_report` says whether `sub-<label>.html` is there."""
 
     subject: str
     figures: Mapping[str, float | str]

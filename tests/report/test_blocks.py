@@ -43,7 +43,14 @@ def other_blocks(folder):
     awkward = [
         Panel([], "x", "y"),
         Panel([Trace("a", [1], [0])], "x", "y", log_y=True, diagonal=True),
-        Panel([Trace("a", [0, 1, 2], [0, 1e-3, 1], low=[0, 0, 0.5], high=[1, 1, 2], style="both")], "x", "y", "", True, True),
+        Panel(
+            [Trace("a", [0, 1, 2], [0, 1e-3, 1], low=[0, 0, 0.5], high=[1, 1, 2], style="both")],
+            "x",
+            "y",
+            "",
+            True,
+            True,
+        ),
         Panel([Trace(label, ["p", "q"], [-1, np.inf], error=0.5) for label in "ab"], "x", "y", bars=True),
     ]
     yield Plot(title="Lines", section="audit", panels=[gap, *awkward])
@@ -90,7 +97,9 @@ def test_slices_surfaces_and_empty_maps(page):
 
 def test_missing_values_leave_gaps(page):
     lines = figure(page, "Lines")
-    np.testing.assert_allclose(plotted(lines.locator("svg.chart").first, "path[stroke-linejoin]")[0], [1, 3, 2], atol=0.01)
+    np.testing.assert_allclose(
+        plotted(lines.locator("svg.chart").first, "path[stroke-linejoin]")[0], [1, 3, 2], atol=0.01
+    )
     assert lines.locator("path[stroke-linejoin]").first.get_attribute("d").count("M") == 2
     assert lines.locator("svg.chart").count() == 5
     assert pixels(figure(page, "Cells").locator(".matrix canvas")).tolist() == [

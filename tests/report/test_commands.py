@@ -76,7 +76,9 @@ def test_the_schema_agrees_with_the_engine(validator, steps, valid):
 
 def test_graph_prints_a_tree_or_a_picture_without_reading_data(tmp_path):
     path = tmp_path / "config.yaml"
-    steps = "{drift: {sweep: {degree: [1, 2]}}, fit: {use: glm}, fir: {from: input}, cross_validation: {from: [fit, fir]}}"
+    steps = (
+        "{drift: {sweep: {degree: [1, 2]}}, fit: {use: glm}, fir: {from: input}, cross_validation: {from: [fit, fir]}}"
+    )
     path.write_text(f"input: {{runs: [{{bold: absent.nii}}]}}\nsteps: {steps}")
     assert command("graph", path).stdout.splitlines() == [
         "input",

@@ -79,7 +79,8 @@ def test_a_click_draws_the_voxels_response_and_errors(folder, page):
     assert viewer.locator(".responses svg.chart").count() == 2
     chart = viewer.locator(".responses svg.chart").first
     response, error = (
-        image(folder / "results", f"*condition-script*Window16_{suffix}.nii.gz")[VOXEL] for suffix in ("response", "error")
+        image(folder / "results", f"*condition-script*Window16_{suffix}.nii.gz")[VOXEL]
+        for suffix in ("response", "error")
     )
     np.testing.assert_allclose(plotted(chart, LINE)[0], response, atol=0.006)
     np.testing.assert_allclose(plotted(chart, "path.errors")[0], response - error, atol=0.006)
@@ -149,7 +150,9 @@ def test_regions_are_shown_by_name(tmp_path, visit):
     choose(viewer, "face")
     assert viewer.locator(".readout strong").inner_text() == "<b>active</b>"
     viewer.locator("svg.pick").get_by_text("still").click()
-    effect, variance = (table(tmp_path / "results", f"*face*stat-{stat}_statmap.tsv").still[0] for stat in ("effect", "variance"))
+    effect, variance = (
+        table(tmp_path / "results", f"*face*stat-{stat}_statmap.tsv").still[0] for stat in ("effect", "variance")
+    )
     assert numbers(viewer.locator(".readout").inner_text())[0] == pytest.approx(effect, rel=6e-3)
     # Without a jackknife, the band is the standard error of the fit.
     (band,) = plotted(viewer.locator(".responses svg.chart").first, "path.errors")

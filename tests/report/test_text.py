@@ -68,7 +68,10 @@ def test_a_sweep_is_told_once(tmp_path):
     ]
     assert methods_paragraph(forks).endswith(". Degree 0, 2 or 4 (Kay et al. 2008). White noise.")
     found, attention = questions(forks)
-    assert [[said.text for said in part] for part in (found.answers, found.folded)] == [["Found 4.", "Found 0."], ["Found 2."]]
+    assert [[said.text for said in part] for part in (found.answers, found.folded)] == [
+        ["Found 4.", "Found 0."],
+        ["Found 2."],
+    ]
     assert [(said.text, len(said.names)) for said in attention.answers] == [("Look.", 3)]
 
 
