@@ -143,7 +143,6 @@ class _SubjectBuilder(_Builder):
                 name=task.title,
                 kind=task.step.kind,
                 parents=tuple(parent.name for parent in task.instance.parents),
-                swept={f"{step}.{name}": value for (step, name), value in task.instance.choices.items()},
                 null=bool(task.lane),
             )
             for task in tasks

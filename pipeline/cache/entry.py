@@ -12,6 +12,7 @@ from typing import Any
 from ...formats.files import write_text
 from ...methods.errors import listed
 from ...nodes.core.params import Params
+from ...nodes.core.step import Step
 from ..graph import Task
 from ..outcome import Failure
 from .digests import canonical, code_digest, content_digest, digest, input_digest, stamp
@@ -47,9 +48,7 @@ class Entry:
 
     @classmethod
     def of(cls, task: Task) -> "Entry":
-        # A step that takes a model runs that model's code again, on folds or on null data.
-        steps = [task.step, *(source.step for source, thing in task.sources.values() if thing == "model")]
-        code = digest([code_digest(step) for step in dict.fromkeys(steps)])
+        code = digest(sorted({code_digest(step) for step in _steps_run_by(task)}))
         settings = {"seed": task.seed, "audited": task.audited, "branches": [*task.branches], "lanes": [*task.lanes]}
         sources = {trait: (source.folder, thing) for trait, (source, thing) in task.sources.items()}
         return cls(task.folder, task.subject, task.title, code, task.params, settings, sources)
@@ -113,6 +112,16 @@ class Entry:
         except (OSError, ValueError):
             return None
         return replace(failure, log=str(self.folder / LOG))
+
+
+def _steps_run_by(task: Task) -> set[type[Step[Any]]]:
+    """A step that takes a model runs that model's code again, on folds or on null data."""
+    found, waiting = {task}, [task]
+    while waiting:
+        models = {source for source, thing in waiting.pop().sources.values() if thing == "model"} - found
+        found |= models
+        waiting += models
+    return {each.step for each in found}
 
 
 def _change(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:

@@ -55,8 +55,11 @@ def _call(*command: str, folder: Path | None = None) -> str:
 
 def submit(script: Path, name: str, after: Collection[str] = ()) -> str:
     """The job's id. It starts in the script's folder, once the jobs `after` have ended in any way."""
-    waiting = [f"--dependency=afterany:{':'.join(sorted(after))}"] if after else []
-    said = _call("sbatch", "--parsable", f"--job-name={name}", *waiting, script.name, folder=script.parent)
+    arguments = ["--parsable", f"--job-name={name}"]
+    arguments += [f"--dependency=afterany:{':'.join(sorted(after))}"] if after else []
+    # SLURM takes these for patterns, in the folder's path too. The script then keeps its log alone.
+    arguments += ["--output=/dev/null"] if {"%", "\\"} & set(str(script.parent)) else []
+    said = _call("sbatch", *arguments, script.name, folder=script.parent)
     if not (found := re.findall(r"^(\d+)(?:;.*)?$", said, re.MULTILINE)):
         raise SlurmError(f"sbatch gave no job id: {said.strip()!r}")
     return str(found[-1])

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from ..cache.digests import digest
+from ..cache.entry import forecast
 from ..engines.plugin import TaskPlugin
 from ..engines.resources import BASE_GB
 from ..graph import Task, Unit, unit_name
@@ -79,8 +80,10 @@ class Cluster:
     ) -> dict[Unit, Job]:
         if not units:
             return {}
-        wanted = {unit_name(unit.subject): digest(unit.recipe, str(self.session.config.output)) for unit in units}
-        jobs = self.queue.ensure(wanted, request or self._request(units), array=True, after=after)
+        named = {unit_name(unit.subject): unit for unit in units}
+        wanted = {name: digest(unit.recipe, str(self.session.config.output)) for name, unit in named.items()}
+        request = request or self._request(units)
+        jobs = self.queue.ensure(wanted, request, True, after, done=lambda name: not forecast(named[name].tasks))
         for batch in sorted({job.batch_id for job in jobs}):
             how = "submitted" if batch in self.queue.submitted else "already queued"
             n = sum(job.batch_id == batch for job in jobs)

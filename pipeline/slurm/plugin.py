@@ -26,7 +26,8 @@ class SlurmPlugin(TaskPlugin):
 
     def start(self, task: Task, node: StepNode) -> None:
         request = Request.first(self.queue.slurm, self.cpus, node.mem_gb)
-        (job,) = self.queue.ensure({step_target(task): digest(node.entry.fingerprint())}, request)
+        wanted = {step_target(task): digest(node.entry.fingerprint())}
+        (job,) = self.queue.ensure(wanted, request, done=lambda _: not node.entry.why_stale())
         self.jobs[task] = job, node
 
     def wait(self) -> None:

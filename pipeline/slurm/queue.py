@@ -4,7 +4,7 @@ import re
 import secrets
 import shutil
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 
 from ...formats.files import write_text
@@ -44,17 +44,24 @@ class Queue:
         return [job for path in sorted(self.folder.glob("latest/*.json")) if (job := Job.load(path, self.folder))]
 
     def ensure(
-        self, wanted: Mapping[str, str], request: Request, array: bool = False, after: Collection[Job] = ()
+        self,
+        wanted: Mapping[str, str],
+        request: Request,
+        array: bool = False,
+        after: Collection[Job] = (),
+        done: Callable[[str], bool] = lambda target: False,
     ) -> list[Job]:
         """A job for each target, given with its recipe: the one that is queued for it already, or else a new one.
 
         New ones follow the jobs `after`, and any that is queued with another recipe and could undo their work.
+        `done` says whether a target is finished, as it is if its job has ended since the caller looked.
         """
         with locked(self.folder):
             known = [job for target in wanted if (job := self.latest(target))]
             while not self.look(known):
                 time.sleep(self._interval())
             jobs = {job.target: job for job in known if _serves(job, wanted[job.target], request)}
+            jobs |= {job.target: job for job in known if job.succeeded() and done(job.target)}
             before = {job.batch_id for job in (*after, *known) if not job.ended and jobs.get(job.target) is not job}
             for targets in batches([target for target in wanted if target not in jobs]):
                 new = self._submit({target: wanted[target] for target in targets}, request, array, before)
@@ -94,9 +101,9 @@ class Queue:
             raise
         for job in unsettled:
             job.state, job.reason = listed.get(job.id, ("", ""))
-            if not job.state:
+            if not job.state:  # It ended long ago, or was cancelled while it was pending in an array.
                 job.state = client.past_state(job.id, job.log_tail())
-                job.state = job.state if job.ended else "GONE"
+                job.state = job.state if job.ended else "GONE" if job.log.exists() else "CANCELLED"
 
     def look(self, jobs: Collection[Job]) -> bool:
         """As `update`, for one who can wait: False if squeue failed, which is never taken for the end of a job."""

@@ -34,6 +34,7 @@ def script(slurm: Slurm, request: Request, targets: Sequence[str], array: bool) 
     directives = [
         *[f"--array=0-{len(targets) - 1}%{slurm.max_parallel}"] * array,
         f"--output={'%a' if array else 0}.log",
+        "--open-mode=append",
         "--nodes=1",
         "--ntasks=1",
         f"--cpus-per-task={request.cpus}",
@@ -50,6 +51,7 @@ def script(slurm: Slurm, request: Request, targets: Sequence[str], array: bool) 
         "hemofit_folder=$PWD",
         f"hemofit_targets=({shlex.join(targets)})",
         f"hemofit_index={'$SLURM_ARRAY_TASK_ID' if array else 0}",
+        'exec >>"$hemofit_index.log" 2>&1',
         f"cd {shlex.quote(os.getcwd())} || true",
         *slurm.setup,
         "export NIPYPE_NO_ET=1",

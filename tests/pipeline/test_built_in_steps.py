@@ -1,0 +1,171 @@
+"""The engine with hemofit's own steps, on a tiny head."""
+
+import json
+import shutil
+from pathlib import Path
+
+import nibabel as nib
+import nipype
+import numpy as np
+import pytest
+
+from hemofit import __version__, pipeline
+from hemofit.nodes.brain_mask import BrainMask
+from hemofit.nodes.core.registry import kinds, step_class
+from hemofit.nodes.fir import Fir
+from hemofit.nodes.glm import Glm
+from hemofit.nodes.inputs.read import Input
+from hemofit.pipeline.cache import entry
+from hemofit.pipeline.config import read_config
+from hemofit.pipeline.graph import study_unit
+from hemofit.pipeline.study import Study
+from support.studies import ACTIVE, PERCENT, SHAPE, image, sidecar, write_config, write_run
+from support.toy_study import results
+
+SLICES = {"slice_timing": np.linspace(0, 1.5, SHAPE[2]).tolist()}
+STEPS = {
+    "slice_timing": {"save": True},
+    "brain_mask": None,
+    "drift": {"degree": 2},
+    "my glm": {"use": "glm", "contrasts": {"face vs house": "face - house", "any": ["face", "house"]}},
+    "fir": {"from": "drift", "window": 12},
+    "cross_validation": {"from": ["my glm", "fir"]},
+}
+
+
+@pytest.fixture(scope="module")
+def config(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    runs = [write_run(folder, f"run{n}", seed=n) | SLICES for n in (1, 2)]
+    path = write_config(folder, runs, STEPS)
+    pipeline.run(path, jobs=2, quiet=True)
+    return path
+
+
+@pytest.fixture
+def copy(config, tmp_path):
+    """The study with its cache and its output, to be changed."""
+    return shutil.copytree(config.parent, tmp_path / "copy") / config.name
+
+
+def ran(config, *overrides):
+    """The steps that a run executes."""
+
+    def times():
+        return {path: path.stat().st_mtime_ns for path in config.parent.rglob("record.json")}
+
+    before = times()
+    pipeline.run(config, overrides=overrides, quiet=True)
+    return {path.parent.name.partition("_")[0] for path, time in times().items() if before.get(path) != time}
+
+
+def test_the_output_is_a_derivatives_tree_with_a_sidecar_for_every_file(config):
+    output = config.parent / "results"
+    top = {"dataset_description.json", "hemofit_config.yaml", "index.html", "sub-01.html", "sub-01", ".hemofit"}
+    assert {path.name for path in output.iterdir()} == top
+    assert sidecar(output, "dataset_description.json")["DatasetType"] == "derivative"
+    names = {path.name.removeprefix("sub-01_") for path in (output / "sub-01" / "func").iterdir()}
+    assert names >= {
+        "run-2_desc-sliceTiming_bold.nii.gz",
+        "desc-brainMask_mask.nii.gz",
+        *(f"contrast-faceVsHouse_desc-myGlm_stat-{s}_statmap.nii.gz" for s in ("effect", "variance", "t", "z", "p")),
+        "contrast-any_desc-myGlm_stat-F_statmap.nii.gz",
+        "condition-face_desc-fir_response.nii.gz",
+        "desc-crossValidation_comparison.tsv",
+    }
+    assert any(name.endswith("desc-myGlm_design.tsv") for name in names)
+    assert {name for name in names if name.endswith(".json")} == {f"{name.partition('.')[0]}.json" for name in names}
+    about = sidecar(output, "*condition-face_desc-fir_response.json")
+    assert (about["Parameters"]["window"], about["Parameters"]["scale"], about["Version"]) == (
+        12,
+        "percent",
+        __version__,
+    )
+    assert str(config.parent / "run2_bold.nii.gz") in about["Sources"]
+    assert about["ElapsedSeconds"] > 0
+
+
+def test_one_core_and_two_give_the_same_bytes(config, tmp_path):
+    pipeline.run(config, jobs=1, overrides=[f"output={tmp_path / 'one'}"], quiet=True)
+    assert results(tmp_path / "one") == results(config.parent / "results")
+
+
+def test_a_new_window_or_new_events_redo_no_preprocessing(copy):
+    assert ran(copy, "steps.fir.window=14") == {"fir", "crossValidation", "report"}
+    assert ran(copy) == {"report"}
+    events = copy.parent / "run1_events.tsv"
+    events.write_text("".join(events.read_text().splitlines(keepends=True)[:-1]))
+    assert ran(copy, f"input.runs.0.events={events}") == {"input", "myGlm", "fir", "crossValidation", "report"}
+
+
+def test_new_code_in_a_model_redoes_the_steps_that_refit_it(copy, monkeypatch):
+    real = entry.code_digest
+    monkeypatch.setattr(entry, "code_digest", lambda step: "new" if step is Fir else real(step))
+    assert ran(copy) == {"fir", "crossValidation", "report"}
+
+
+def test_a_parameter_that_the_data_cannot_meet_is_refused_with_its_line_before_any_work(config, tmp_path):
+    content = json.loads(config.read_text())
+    content["steps"]["my glm"]["contrasts"] = {"c": "fase"}
+    wrong = write_config(tmp_path, content["input"]["runs"], content["steps"])
+    with pytest.raises(pipeline.RunError, match=r"config\.yaml, line \d+: .*did you mean 'face'") as caught:
+        pipeline.run(wrong, quiet=True)
+    assert (caught.value.outputs.exit_status, list(tmp_path.iterdir())) == (2, [wrong])
+
+
+def test_steps_wired_by_hand_in_a_plain_nipype_workflow_find_the_truth(tmp_path):
+    run = write_run(tmp_path)
+    read = nipype.Node(Input(runs=[run]), "read")
+    mask, fit = nipype.Node(BrainMask(), "mask"), nipype.Node(Glm(contrasts={"face": "face"}), "fit")
+    flow = nipype.Workflow("mine", base_dir=tmp_path)
+    flow.connect(read, "series", mask, "in_series")
+    flow.connect(mask, "mask", fit, "in_mask")
+    flow.connect([(read, fit, [(thing, f"in_{thing}") for thing in ("series", "timing", "events")])])
+    flow.run()
+    record = sidecar(tmp_path / "mine" / "fit", "record.json")
+    (name,) = [product["file"] for product in record["products"] if product["after"].get("stat") == "effect"]
+    assert image(tmp_path / "mine" / "fit", name)[ACTIVE].mean() == pytest.approx(PERCENT["face"], abs=0.1)
+
+
+def every_kind(folder):
+    """A config that has each of them, with as little work as each allows."""
+    run = write_run(folder) | SLICES
+    rest = {"runs": [write_run(folder, "rest", seed=1, task=False) | SLICES]}
+    series = nib.load(run["bold"])
+    nib.save(nib.Nifti1Image(series.get_fdata().mean(-1), series.affine), folder / "T1w.nii")
+    nib.save(nib.Nifti1Image(np.zeros(SHAPE), series.affine), folder / "fieldmap.nii")
+    (folder / "fieldmap.json").write_text('{"Units": "Hz"}')
+    np.savetxt(folder / "physio.tsv", np.sin(np.arange(5000) / 20 * 2 * np.pi * 1.07))
+    (folder / "physio.json").write_text('{"SamplingFrequency": 20, "StartTime": -2, "Columns": ["cardiac"]}')
+    run |= {"anatomy": "T1w.nii", "fieldmap": "fieldmap.nii", "physio": "physio.tsv"}
+    run["metadata"] = {"PhaseEncodingDirection": "j", "TotalReadoutTime": 0.03}
+    steps = {kind: {"from": "input"} for kind in kinds()}
+    steps |= {kind: {"from": "glm"} for kind in kinds() if "model" in step_class(kind).needs}
+    steps |= {kind: {"from": "design"} for kind in ("design_evaluation", "design_search", "monte_carlo", "power")}
+    steps |= {"monte_carlo_summary": {"from": "monte_carlo"}, "zarahn_table": {"from": "null_audit"}}
+    steps["select"]["from"] = ["glm", "fir"]
+    steps["null_audit"] |= {"data": rest, "n_designs": 2, "sensitivity": False}
+    steps["design_search"]["candidates"] = 2
+    steps["monte_carlo"] |= {"subjects": 2, "repeats": 2, "design_sets": 1}
+    steps["impulse_response"]["conditions"] = "face"
+    steps["components"]["method"] = "pca"
+    runs = [run, run | write_run(folder, "run2", 2)]
+    for each in runs:  # Some steps need blocks.
+        rows = (f"{10 + 40 * n}\t20\t{'house' if n % 2 else 'face'}\n" for n in range(5))
+        Path(each["events"]).write_text("onset\tduration\ttrial_type\n" + "".join(rows))
+    return write_config(folder, runs, steps)
+
+
+def test_every_kind_of_step_runs_as_a_plain_nipype_node(tmp_path):
+    study = Study(read_config(every_kind(tmp_path)))
+    tasks = [*study.unit("01").tasks, *study_unit(study.config, study.units()).tasks]
+    flow, nodes = nipype.Workflow("mine", base_dir=tmp_path), {}
+    flow.config["execution"]["crashdump_dir"] = str(tmp_path)
+    for task in tasks:
+        nodes[task] = nipype.Node(task.step(task.branches, task.lanes, **dict(task.params)), task.folder.name)
+        flow.add_nodes([nodes[task]])
+        for trait, (source, thing) in task.sources.items():
+            flow.connect(nodes[source], thing, nodes[task], trait)
+    done = flow.run()
+    records = [json.loads((tmp_path / "mine" / node.name / "record.json").read_text()) for node in done]
+    assert {record["kind"] for record in records} >= {*kinds(), "input", "report"}
