@@ -117,7 +117,8 @@ class _SubjectBuilder(_Builder):
         if instance.name == INPUT:
             task = self.add(INPUT, root.step, root.params, lineage, instance=instance, lane=lane)
             # Steps follow which runs these are and not the input's settings, so that new events redo no preprocessing.
-            task.lineage = _digest(lineage, [source.name for run in root.runs for source in run.sources[:1]])
+            if series := [source.name for run in root.runs for source in run.sources[:1]]:
+                task.lineage = _digest(lineage, series)
             return task
         step, nulls = instance.step, self.nulls.get(instance.name, {})
         sources = {}
