@@ -23,12 +23,12 @@ from .core.params import Params, Positive
 from .core.preview import Inspection, Preview
 from .core.step import Step
 from .core.things import require_grid, write_confounds
-from .preprocessing.motion_views import RunMotion, publish_motion, show_cine, show_motion
+from .preprocessing.motion_views import Films, RunMotion, publish_motion, show_motion
 
 _HOW = {
     "rigid": "rigid-body registration of each volume",
     "slice_2d": "rigid registration of each slice within its plane",
-    "slice_to_volume": "rigid registration of each slice in three dimensions (Kim et al. 1999)",
+    "slice_to_volume": "rigid registration of each slice in three dimensions",
 }
 
 
@@ -92,15 +92,12 @@ class MotionCorrection(Step[MotionCorrectionParams]):
             timings = _on_first_grid(_grids(spaces), inputs.timings)
             series, motions = _register(params, job, _grids(spaces), timings)
             confounds = [run.adding(motion.confounds()) for run, motion in zip(inputs.confounds, motions, strict=True)]
-            show_motion(job, motions)
             if moved := [t.name for t, space in zip(timings, spaces, strict=True) if not space.matches(spaces[0])]:
                 regridded = [write_json(job.folder / "regridded.json", {"runs": moved})]
         job.provide("series", series)
         job.provide_timings(timings)
         job.provide("confounds", write_confounds(job.folder, confounds))
         job.provide("regridded", regridded)
-        if isinstance(spaces[0], Grid):
-            show_cine(job, spaces[0], series)
 
 
 def _grids(spaces: Sequence[Space]) -> list[Grid]:
@@ -160,10 +157,14 @@ def _compensate(params: MotionCorrectionParams, job: Job) -> list[Path]:
     if not isinstance(job.inputs.series[0].space, Grid):
         job.warn("A table of regions has no slices, so there was no motion compensation.")
         return [job.keep_series(index, image.path, timing) for index, (image, timing) in runs]
-    for index, (image, timing) in runs:
-        grid = require_grid(image.space, MotionCorrection.kind)
-        series = compensate_motion(grid.unflatten(image.read()), _slice_axis(grid, timing), params.reference or 0)
+    grids = _grids([image.space for image in job.inputs.series])
+    films = Films(grids, job.inputs.timings)
+    for (index, (image, timing)), grid in zip(runs, grids, strict=True):
+        films.take("Before", index, series := grid.unflatten(image.read()))
+        series = compensate_motion(series, _slice_axis(grid, timing), params.reference or 0)
+        films.take("After", index, series)
         written.append(job.write_series(index, grid, grid.flatten(series), timing))
+    job.show(films.block())
     job.describe("Signal changes that correlated with small shifts of each slice were subtracted (Zarahn et al. 1997).")
     return written
 
@@ -173,9 +174,9 @@ def _register(
 ) -> tuple[list[Path], list[RunMotion]]:
     """One run is in memory at a time."""
     written, motions, first = [], [], grids[0]
-    seen = np.ones(first.shape, bool)
+    seen, films = np.ones(first.shape, bool), Films(grids, timings)
     for index, (image, grid, timing) in enumerate(zip(job.inputs.series, grids, timings, strict=True)):
-        series = grid.unflatten(image.read())
+        films.take("Before", index, series := grid.unflatten(image.read()))
         try:
             if index == 0:
                 volume = typical_volume(series, timing.kept) if params.reference is None else params.reference
@@ -184,12 +185,15 @@ def _register(
             series, in_view, motion, by_slice = _corrected(params, job, series, grid, timing, reference)
         except AnalysisError as error:
             raise AnalysisError(f"{timing.name}: {error}", error.parameter) from None
+        films.take("After", index, series)
         written.append(job.write_series(index, first, first.flatten(series), timing))
         about = {"ReferenceRun": timings[0].name, "ReferenceVolume": volume, "RotationCentre": reference.centre}
         publish_motion(job, index, motion, about, by_slice)
         motions.append(motion)
         seen &= in_view
         del series
+    show_motion(job, motions)
+    job.show(films.block())
     _report(params, job, reference, volume, seen)
     return written, motions
 
@@ -225,6 +229,10 @@ def _report(params: MotionCorrectionParams, job: Job, reference: Reference, volu
     thin = thin_axis(seen.shape) is not None
     if thin:
         job.warn(f"The series has fewer than {THIN} slices, so only motion within their plane was corrected.")
+    if params.method != "rigid" and any(timing.slices == "corrected" for timing in job.inputs.timings):
+        job.warn(
+            "Slice timing was corrected first, which blurs the jerks that this method looks for; correct it after."
+        )
     head = reference.volume > reference.volume.mean()
     if lost := int((head & ~seen).sum()):
         text = f"{lost:,} voxels of the head ({lost / head.sum():.1%}) left the field of view and were set to 0."

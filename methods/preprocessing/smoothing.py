@@ -1,10 +1,10 @@
 """Gaussian smoothing within a mask."""
 
 import numpy as np
-import scipy
 
 from ..arrays import Array
 from ..parallel import thread_map
+from ..registration.splines import blur
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
@@ -15,16 +15,11 @@ def smooth_in_mask(series: Array, mask: Array, voxel_mm: Array, fwhm_mm: float, 
     The weights sum to 1 at the edge too, so nothing outside leaks in or dims it. Other voxels are left as they are.
     """
     result = np.array(series, np.float32, copy=copy or None)
-    box = scipy.ndimage.find_objects(mask.astype(np.uint8))[0]
-    inside, sigmas = mask[box].T, (fwhm_mm / FWHM_PER_SIGMA / np.asarray(voxel_mm))[::-1]
-
-    def summed(values: Array | np.float32) -> Array:
-        return scipy.ndimage.gaussian_filter(np.where(inside, values, 0), sigmas, mode="constant")[inside]
-
-    total = summed(np.float32(1))
+    sigmas = (fwhm_mm / FWHM_PER_SIGMA / np.asarray(voxel_mm)).tolist()
+    inside, total = np.ascontiguousarray(mask.T), blur(mask, sigmas).T
 
     def smooth(volume: Array) -> None:
-        volume[inside] = summed(volume) / total
+        np.divide(blur(np.where(inside, volume, 0).T, sigmas).T, total, out=volume, where=inside)
 
-    thread_map(smooth, result[box].T)
+    thread_map(smooth, result.T)
     return result

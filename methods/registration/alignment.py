@@ -30,7 +30,7 @@ class _Scale:
     tolerance_mm: float
 
 
-_SCALES = (_Scale(3.0, 1500, 0.5), _Scale(1.5, 3000, 0.2), _Scale(0.6, 20000, 0.004))
+_SCALES = (_Scale(3.0, 1500, 0.5), _Scale(1.5, 3000, 0.2), _Scale(0.6, 12000, 0.01))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,14 +1,11 @@
 """What `motion_correction` publishes and shows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from ...formats.images import Image, open_image
 from ...formats.spaces import Grid
 from ...formats.tables import write_table
 from ...methods.arrays import Array
@@ -105,20 +102,26 @@ def _panels(run: RunMotion) -> list[Panel]:
     ]
 
 
-def show_cine(job: Job, grid: Grid, written: Sequence[Path]) -> None:
-    """Evenly spaced volumes, before and after, of the runs that were on `grid` to begin with."""
-    before, timings = job.inputs.series, job.inputs.timings
-    runs = [index for index, image in enumerate(before) if image.space.matches(grid)]
-    step = -(-sum(timings[run].n_volumes for run in runs) // _CINE_FRAMES)
-    labels = [f"{timings[run].name}, volume {n}" for run in runs for n in range(0, timings[run].n_volumes, step)]
-    films = {
-        "Before": _every(step, [before[run] for run in runs]),
-        "After": _every(step, [open_image(written[run]) for run in runs]),
-    }
-    caption = "After correction the head should hold still."
-    job.show(Cine(title="Before and after", section="quality", caption=caption, grid=grid, films=films, labels=labels))
+class Films:
+    """Evenly spaced volumes before and after correction, of the runs that were on the first run's grid already."""
 
+    def __init__(self, grids: Sequence[Grid], timings: Sequence[Timing]) -> None:
+        self._grid = grids[0]
+        self._runs = {index: timings[index] for index, grid in enumerate(grids) if grid.matches(grids[0])}
+        self._step = -(-sum(timing.n_volumes for timing in self._runs.values()) // _CINE_FRAMES)
+        self._films: dict[str, list[Array]] = {"Before": [], "After": []}
 
-def _every(step: int, images: Sequence[Image]) -> Iterator[Array]:
-    for image in images:
-        yield from islice(image.frames(), 0, None, step)
+    def take(self, film: Literal["Before", "After"], run: int, series: Array) -> None:
+        if run in self._runs:
+            self._films[film].extend(self._grid.flatten(series[..., :: self._step]).copy())
+
+    def block(self) -> Cine:
+        runs = self._runs.values()
+        return Cine(
+            title="Before and after motion correction",
+            section="quality",
+            caption="After correction the head should hold still.",
+            grid=self._grid,
+            films=self._films,
+            labels=[f"{run.name}, volume {n}" for run in runs for n in range(0, run.n_volumes, self._step)],
+        )

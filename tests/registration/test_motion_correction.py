@@ -25,7 +25,7 @@ def test_estimates_follow_3dvolreg_and_raise_tsnr(data, tmp_path):
     tilt = axes / np.linalg.norm(axes, axis=0) * [-1, 1, 1]
     theirs = np.vstack([tilt @ [left, posterior, -superior], tilt @ [pitch, yaw, -roll]]).T
     ours = found[list(MOTION)].to_numpy() * IN_DEGREES
-    assert np.diag(np.corrcoef(ours.T, theirs.T), 6).min() > 0.8
+    assert np.diag(np.corrcoef(ours.T, theirs.T), 6).min() > 0.9
     assert np.abs(ours - theirs).mean(axis=0).max() < 0.05
     power = np.abs(np.diff(found[list(MOTION)], axis=0)) @ [1, 1, 1, 50, 50, 50]
     np.testing.assert_allclose(found["framewise_displacement"], [0, *power], atol=1e-6)
