@@ -16,7 +16,8 @@ import numpy as np
 from ..arrays import Array
 from .rank_one import RankOne, dots, multiplicity
 
-_STEPS, _LEARNING_STEPS = 4, 12
+_LEAST_STEPS, _MOST_STEPS, _LEARNING_STEPS = 3, 30, 12
+_SETTLED = 0.01  # A step that changes the fitted response by less, in noise variances, is the last.
 _INDEPENDENT = 50  # Voxels share noise, so any number of them is worth no more than this many independent ones.
 _PRIOR_SPREAD, _PRIOR_VOXELS = 0.3, 5  # Before any data, `spread` is this share of `latitude`, worth so many voxels.
 _TAIL_DOF = 4
@@ -85,12 +86,20 @@ class Evidence:
     dof: float
 
     def start(self, prior: Prior) -> Posterior:
+        """One step with the kernel's scale and sign left free.
+
+        After strong prewhitening, a kernel that is only roughly right can fit with the wrong sign, and no step that
+        holds the scale could then turn it over.
+        """
         n, size = len(self.problem.group), len(prior.mean)
         kernel, ones = np.repeat(prior.mean[:, None], n, axis=1), np.ones(n)
         system, right = self.problem.amplitude_system(kernel)
-        # Begin as if the stimulus explained a quarter of the variance.
-        strength = 4 * _trace(prior.pattern, system) / self.dof + 1e-12
-        return Posterior(kernel, np.zeros((size * (size + 1) // 2, n)), right, system, strength, ones, ones)
+        strength = 4 * _trace(prior.pattern, system) / self.dof + 1e-12  # As if a quarter of the variance responded.
+        first = Posterior(kernel, np.zeros((size * (size + 1) // 2, n)), right, system, strength, ones, ones)
+        kernel = self.kernel_step(prior, self.amplitude_step(prior, first), 1.0).kernel
+        along = prior.mean @ kernel
+        scale = np.copysign(np.maximum(np.abs(along), 0.3 * np.sqrt(dots(kernel, kernel)) + 1e-30), along)
+        return self.amplitude_step(prior, replace(first, kernel=kernel / scale))
 
     def amplitude_step(self, prior: Prior, now: Posterior) -> Posterior:
         from .kernels import outer, solve_and_invert
@@ -111,36 +120,49 @@ class Evidence:
             variance=variance,
         )
 
-    def kernel_step(self, prior: Prior, now: Posterior) -> Posterior:
+    def kernel_step(self, prior: Prior, now: Posterior, slack: float = _FIXED) -> Posterior:
         from .kernels import solve_and_invert
 
         system, right = self.problem.kernel_system(now.amplitudes, now.amplitude_covariance)
         system /= now.variance
-        system += _packed(prior.shape_precision) * now.tightness + _packed(np.outer(prior.mean, prior.mean) / _FIXED)
-        kernel, covariance = solve_and_invert(system, right / now.variance + prior.mean[:, None] / _FIXED)
+        system += _packed(prior.shape_precision) * now.tightness + _packed(np.outer(prior.mean, prior.mean) / slack)
+        kernel, covariance = solve_and_invert(system, right / now.variance + prior.mean[:, None] / slack)
         used = len(prior.mean) - 1 - now.tightness * _trace(prior.shape_precision, covariance)
         tightness = (used + _TAIL_DOF) / (dots(kernel, prior.shape_precision @ kernel) + _TAIL_DOF)
         return replace(now, kernel=kernel, kernel_covariance=covariance, tightness=tightness)
 
-    def posterior(self, prior: Prior) -> Posterior:
-        now = self.amplitude_step(prior, self.start(prior))
-        for _ in range(_STEPS):
-            now = self.amplitude_step(prior, self.kernel_step(prior, now))
-        return now
+    def factors(self, prior: Prior) -> tuple[Array, Array]:
+        """The posterior mean amplitudes and kernels. Each voxel stops once its kernel has settled."""
+        evidence, now = self, self.start(prior)
+        amplitudes, kernel, active = now.amplitudes.copy(), now.kernel.copy(), np.arange(len(now.variance))
+        for step in range(1, _MOST_STEPS + 1):
+            before, now = now.kernel, evidence.amplitude_step(prior, evidence.kernel_step(prior, now))
+            amplitudes[:, active], kernel[:, active] = now.amplitudes, now.kernel
+            if step >= _LEAST_STEPS:
+                signal = self.dof * np.abs(1 / now.variance - 1)
+                moving = np.flatnonzero(signal * dots(now.kernel - before, now.kernel - before) > _SETTLED)
+                if not moving.size:
+                    break
+                evidence, active = replace(evidence, problem=evidence.problem.take(moving)), active[moving]
+                now = Posterior(**{name: values.take(moving, -1) for name, values in vars(now).items()})
+        return amplitudes, kernel
 
     def learn(self, prior: Prior) -> Prior:
         """The prior under which these voxels are most probable."""
         n = len(self.problem.group)
-        worth, now = 1 / (1 / n + 1 / _INDEPENDENT), self.amplitude_step(prior, self.start(prior))
+        worth, now = 1 / (1 / n + 1 / _INDEPENDENT), self.start(prior)
         for _ in range(_LEARNING_STEPS):
-            now = self.amplitude_step(prior, self.kernel_step(prior, now))
-            prior = replace(_with_kernels(prior, now, worth), pattern=_pattern(now, worth))
+            tightness, now = now.tightness, self.amplitude_step(prior, self.kernel_step(prior, now))
+            prior = replace(_with_kernels(prior, now, tightness, worth), pattern=_pattern(now, worth))
         return prior
 
 
-def _with_kernels(prior: Prior, now: Posterior, worth: float) -> Prior:
-    """A Newton step for the mean and an EM step for the spread. The voxels count as `worth` independent ones."""
-    free, precision, weight = prior.free, prior.shape_precision, now.tightness
+def _with_kernels(prior: Prior, now: Posterior, weight: Array, worth: float) -> Prior:
+    """A Newton step for the mean and an EM step for the spread. The voxels count as `worth` independent ones.
+
+    `weight` is the tightness under which the kernels were found: with any other, the information can be negative.
+    """
+    free, precision = prior.free, prior.shape_precision
     covariance = _unpacked(np.transpose([now.kernel_covariance @ w / len(w) for w in (weight, weight**2)]), len(free))
     belief = np.linalg.inv(free.T @ prior.latitude @ free)
     information = free.T @ (precision * weight.mean() - precision @ covariance[1] @ precision) @ free

@@ -90,9 +90,9 @@ class Regularized(KernelModel):
         coefficients = np.empty_like(statistics.xty)
 
         def solve(voxels: Array) -> None:
-            posterior = evidence(voxels).posterior(prior)
-            amplitudes = posterior.amplitudes * scale[voxels] / basis.sizes[:, None]
-            coefficients[:, voxels] = (amplitudes[:, None] * (basis.shapes @ posterior.kernel)).reshape(len(mixing), -1)
+            amplitudes, kernel = evidence(voxels).factors(prior)
+            amplitudes *= scale[voxels] / basis.sizes[:, None]
+            coefficients[:, voxels] = (amplitudes[:, None] * (basis.shapes @ kernel)).reshape(len(mixing), -1)
 
         thread_map(solve, batches(statistics))
         return coefficients

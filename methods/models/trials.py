@@ -157,7 +157,7 @@ class _TrialRun:
             yield np.ascontiguousarray(x.T), voxels[self.scans.clock[voxels] == clock]
 
     def _system(self, x: Array, voxels: Voxels) -> tuple[Array, Array]:
-        """X' (voxels, trials, volumes) and y (voxels, volumes, 1); for a shared kernel, (1, ...) and (1, volumes, voxels)."""
+        """X' (kernels, trials, volumes) and y (kernels, volumes, voxels that share the kernel)."""
         y = self._adjusted(self.run.residual(columns(self.scans.y[self.scans.parts[self.index][1]], voxels)))
         if self.kernels.shape[1] == 1:
             return np.tensordot(self.kernels.T, x, 1), y[None]

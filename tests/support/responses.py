@@ -1,6 +1,6 @@
 """Scans as arrays, simulated with known kernels or read from the real task runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import nibabel as nib
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import signal, special
 
 from hemofit.methods.events import Events
 from hemofit.methods.fitting.scans import Lattice, Run, Scans
+from hemofit.methods.models.separable import factorise
 from hemofit.methods.timing import Timing
 
 REAL_TR = {"localizer": 2.4, "haxby": 2.5, "mt_roi": 2.0}
@@ -53,7 +54,7 @@ def random_events(rng, timing, n_conditions, gaps=(2.5, 7), duration=0.0):
     onsets = np.cumsum(rng.uniform(*gaps, timing.n_volumes))
     onsets = onsets[onsets < timing.duration - 8]
     names = rng.permutation(np.resize([f"c{index:02}" for index in range(n_conditions)], len(onsets)))
-    return Events.of(onsets, names, duration)
+    return Events.of(onsets, names, np.resize(duration, len(onsets)))
 
 
 def stimulus_effects(timing, events, kernels, heights):
@@ -82,6 +83,36 @@ def simulate(seed=0, snr=1.0, n_voxels=200, n_responsive=100, n_runs=2, n_volume
         series.append(effects + drift + coloured_noise(rng, effects.shape))
     scans = Scans.of(np.vstack(series), [Run.of(timing)] * n_runs, "none")
     return Subject(scans, events, kernels, amplitudes, responsive)
+
+
+def with_shared_noise(subject, n_sources, seed=0):
+    """The subject with sources of noise that reach every voxel, and those sources (volumes, sources)."""
+    rng = np.random.default_rng(seed)
+    sources = coloured_noise(rng, (len(subject.scans.y), n_sources), 0.6)
+    y = subject.scans.y + sources @ rng.normal(size=(n_sources, subject.scans.n_voxels))
+    return replace(subject, scans=Scans.of(y, subject.scans.runs, "none")), sources
+
+
+def kernel_error(estimator, subject):
+    """The median distance, over the responsive voxels, between the true and the fitted kernel at unit length."""
+    fit = estimator.fit(subject.scans, subject.events)
+    pair = factorise(fit.solution.coefficients, fit.design)[0], subject.kernels(fit.design.basis.lags)
+    found, true = (kernels / np.linalg.norm(kernels, axis=0) for kernels in pair)
+    return np.median(np.sqrt(2 - 2 * np.abs((found * true).sum(0)))[subject.responsive])
+
+
+def decoding_accuracy(amplitudes, labels):
+    """Leave-one-run-out accuracy of shrunk linear discriminant analysis, from each run's (trials, voxels)."""
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+    run = np.repeat(np.arange(len(labels)), [len(own) for own in labels])
+    x, y = np.vstack([own - own.mean(0) for own in amplitudes]), np.concatenate(labels)
+    correct = 0
+    for held_out in np.unique(run)[:, None] == run:
+        scaled = x / x[~held_out].std(0)
+        classifier = LinearDiscriminantAnalysis(solver="lsqr", shrinkage=0.5).fit(scaled[~held_out], y[~held_out])
+        correct += (classifier.predict(scaled[held_out]) == y[held_out]).sum()
+    return correct / len(y)
 
 
 def real_runs(data, name):
