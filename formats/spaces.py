@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .errors import counted
 from .files import writing
 from .tables import write_table
 
@@ -116,7 +117,7 @@ class Regions(Space):
         return len(self.names)
 
     def __str__(self) -> str:
-        return f"{self.size} regions ({', '.join(self.names[:3])}{', ...' * (self.size > 3)})"
+        return f"{counted(self.size, 'region')} ({', '.join(self.names[:3])}{', ...' * (self.size > 3)})"
 
     def matches(self, other: Space) -> bool:
         return self == other

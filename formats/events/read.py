@@ -8,6 +8,7 @@ import numpy as np
 
 from ..cells import is_workbook
 from ..errors import InputError, Warn, unheeded
+from ..limits import MAX_EVENT_LINES
 from ..tables import read_table
 from ..text import read_text
 from .base import EventTable, Format, Layout, Place
@@ -23,7 +24,12 @@ def read_events(
 ) -> EventTable:
     """Read one run's events from one file, in seconds from the start of the first volume."""
     layout, place = layout or Layout(), place or Place()
-    events = _READERS[_format(path, layout) if layout.format == "auto" else layout.format](path, layout, place, warn)
+    binary = "spm" if path.suffix.lower() == ".mat" else "table" if is_workbook(path) else None
+    text = "" if binary or layout.format == "spm" else read_text(path, layout.encoding)
+    if (n_lines := text.count("\n")) > MAX_EVENT_LINES:
+        raise InputError(path, f"an events file can have {MAX_EVENT_LINES:,} lines, and this has {n_lines:,}")
+    name = (binary or _text_format(path, text, layout)) if layout.format == "auto" else layout.format
+    events = _READERS[name](path, layout, place, warn)
     if not isinstance(layout.duration, str):
         events = replace(events, duration=np.full(len(events.onset), float(layout.duration)))
     if layout.amplitude is False:
@@ -31,13 +37,8 @@ def read_events(
     return replace(events, onset=events.onset + layout.offset)
 
 
-def _format(path: Path, layout: Layout) -> Format:
-    if path.suffix.lower() == ".mat":
-        return "spm"
-    if is_workbook(path):
-        return "table"
-    lines = [line for line in read_text(path, layout.encoding).split("\n") if line.strip()]
-    text = "\n".join(line.partition("#")[0] for line in lines)
+def _text_format(path: Path, text: str, layout: Layout) -> Format:
+    text = re.sub("#.*", "", text)
     if re.search(r"[^\W\deE]", text) or not text.strip():
         return "table"
     if path.suffix.lower() == ".1d" or re.search("[*:]", text):

@@ -143,6 +143,8 @@ class Gifti(Image):
         arrays = image.darrays
         if not arrays or any(intent_codes.label[array.intent] in ("pointset", "triangle") for array in arrays):
             raise InputError(path, "it holds no series; a GIFTI file must hold values per vertex, not a mesh")
+        if any(array.ext_fname for array in arrays):
+            raise InputError(path, "its values are kept in another file; save it as one file")
         if len({array.data.shape for array in arrays}) > 1 or not 0 < arrays[0].data.ndim <= 2:
             raise InputError(path, "its arrays must all have one value per vertex")
         self._parts = [array.data.reshape(len(array.data), -1).T for array in arrays if array.data.size]

@@ -1,6 +1,7 @@
 """Choosing the series of a BIDS dataset that a config means."""
 
 import os
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -17,11 +18,12 @@ Wanted = Mapping[str, Sequence[str] | None]
 NATIVE, USUAL_SPACE = "native", "MNI152NLin2009cAsym"
 DERIVED = ("space", "cohort", "res", "den", "hemi", "desc")  # The entities that fMRIPrep adds.
 VERSIONS = ("echo", "part", "rec", *DERIVED)  # Files that differ only in these hold the same acquisition.
+_REST = re.compile(r"(rest(ing)?(state)?|rs(fmri)?)(eyes)?(open|closed|e[oc]|pre|post|ap|pa|lr|rl)?\d*")
 _SERIES = (".nii", ".nii.gz", ".dtseries.nii", ".ptseries.nii", ".func.gii")
 
 
 def is_rest(task: str) -> bool:
-    return task.lower().startswith("rest") or task.lower() in ("rs", "rsfmri")
+    return bool(_REST.fullmatch(task.lower()))
 
 
 def series_of(dataset: Dataset) -> list[BidsFile]:

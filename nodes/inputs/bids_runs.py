@@ -9,7 +9,7 @@ from typing import Any
 from ...formats.bids import BidsFile, Dataset
 from ...formats.errors import InputError
 from ...formats.files import natural
-from ...formats.tables import read_table
+from ...formats.tables import is_number, read_table
 from ...methods.errors import AnalysisError
 from . import bids_choice as choice
 from .bids_companions import anatomy_of, fieldmaps_of, physio_of
@@ -102,9 +102,14 @@ class BidsRuns:
         else:
             found["fieldmap"] = fieldmaps_of(self.raw, file)
         found |= {"anatomy": anatomy_of(self.derived or self.raw, file), "physio": physio_of(self.raw, original)}
-        shared = self.config.events and self.config.events.sources
-        if self.config.events is not False and not shared and (events := self._events(original)):
-            found["events"] = events
+        if self.config.events is False:
+            if any(_has_rows(events.path) for events in self.raw.applicable(original, "events", ".tsv")):
+                found["remarks"] = [
+                    *found.get("remarks", ()),
+                    f"{file.path.name} is taken as task-free, but it has events.",
+                ]
+        elif not (self.config.events and self.config.events.sources):
+            found["events"] = self._events(original)
         return RunSpec(**found)
 
     def _original(self, file: BidsFile) -> BidsFile:
@@ -157,5 +162,5 @@ def _opened(root: Path, work: Path | None, key: str) -> Dataset:
 def _has_rows(path: Path) -> bool:
     """Converters leave templates of events beside rest runs."""
     with suppress(InputError):
-        return any(row[0][:1].isdigit() for row in read_table(path).rows)
+        return any(is_number(row[0]) for row in read_table(path).rows)
     return False

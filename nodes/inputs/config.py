@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_v
 from ...formats.bids import SHORT_NAMES
 from ..core.params import Location, Names, Params
 from ..core.step import Step
-from .options import AsList, Censor, Conditions, EventsSpec
+from .options import Censor, WrittenConditions, WrittenEvents, one_or_many
 from .simulate_params import SimulateParams
 from .spec import Acquisition, CompanionEntry, Locations
 
@@ -38,7 +38,7 @@ Subject = Annotated[
     str, BeforeValidator(lambda value: str(value).removeprefix("sub-")), Field(pattern="^[A-Za-z0-9]+$", max_length=100)
 ]
 Entities = Annotated[dict[str, Names | None], BeforeValidator(_written_entities), AfterValidator(_short_entities)]
-Companions = Annotated[tuple[CompanionEntry, ...], AsList]
+Companions = Annotated[tuple[CompanionEntry, ...], one_or_many(CompanionEntry | Path)]
 
 
 class RunEntry(Acquisition):
@@ -48,7 +48,7 @@ class RunEntry(Acquisition):
         "volumes as a list or a pattern.",
     )
     subject: Subject = Field("01", description="The subject's label. A subject's runs are fitted together.")
-    events: EventsSpec | None = Field(
+    events: WrittenEvents | None = Field(
         None, description="The run's events: a file, a file per condition, or those with options as in `input.events`."
     )
     mask: Location | None = Field(None, description="A mask of the voxels to analyse.")
@@ -72,13 +72,13 @@ class InputConfig(Acquisition):
     )
     filters: Entities = Field({}, description="Keep only runs with these entities; null means without that entity.")
     prefer: Entities = Field({}, description="As `filters`, but each applies only if it leaves some run.")
-    exclude: Annotated[tuple[Annotated[Entities, Field(min_length=1)], ...], AsList] = Field(
+    exclude: Annotated[tuple[Annotated[Entities, Field(min_length=1)], ...], one_or_many(Entities)] = Field(
         (), description="Runs to leave out, each as entities or written like `sub-03_run-2`."
     )
-    events: EventsSpec | Literal[False] | None = Field(
+    events: WrittenEvents | Literal[False] | None = Field(
         None, description="How to read every run's events, and files for all runs if they share them. `false`: none."
     )
-    conditions: Conditions | None = Field(None, description="Conditions to rename, merge, select or drop.")
+    conditions: WrittenConditions | None = Field(None, description="Conditions to rename, merge, select or drop.")
     confounds: Names | None = Field(
         None,
         description="The confounds that fits take, by name or pattern. Default: `motion` from a table of fMRIPrep's, "

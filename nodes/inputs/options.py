@@ -138,4 +138,17 @@ def _path_or_paths(value: Any) -> Any:
     return [value] if isinstance(value, str | Path | dict) else value
 
 
-AsList = BeforeValidator(_path_or_paths)
+def _as_written(value: Any) -> Any:
+    return value
+
+
+def one_or_many(item: Any) -> BeforeValidator:
+    """For a list that may be written as its only item."""
+    return BeforeValidator(_path_or_paths, json_schema_input_type=tuple[item, ...] | item)
+
+
+# The models expand their own shorthands; these tell the JSON Schema of them.
+WrittenEvents = Annotated[
+    EventsSpec, BeforeValidator(_as_written, json_schema_input_type=EventsSpec | list[Path] | dict[str, Path])
+]
+WrittenConditions = Annotated[Conditions, BeforeValidator(_as_written, json_schema_input_type=Conditions | list[str])]

@@ -96,6 +96,7 @@ def within_run(events: Events, timing: Timing, path: Path, warn: Warn) -> Events
         cause = f"{late.sum()} of its {len(events)} onsets are after {ends}: {_shown(events, late)}"
         raise InputError(path, cause + (hint or "; check the TR, and the events' unit and offset"))
     if late.any():
+        hint = hint or (f"; check the TR of {timing.tr:g} s" if late.mean() > 0.25 else "")
         warn(f"{path.name}: {counted(late.sum(), 'onset')} after {ends}, left out: {_shown(events, late)}{hint}.")
     elif hint:
         warn(f"{path.name}: the last onset is at {events.onset.max():g} s, but {ends}{hint}.")

@@ -123,6 +123,10 @@ def run_timing(run: RunSpec, about: Metadata, image: Image, tr: float, name: str
         raise InputError(image.path, "it has one volume; give a series, or list a run's single volumes under bold")
     if abs(start or 0) > timing.duration:
         raise about.error("StartTime", f"it must be in seconds, and the run lasts {timing.duration:g} s")
+    if corrected is None and start is None and not run.raw_sidecars and "_desc-preproc_" in name:
+        warn(
+            f"{name} does not say whether its slice timing was corrected; if it was, give metadata: {{StartTime: ...}}."
+        )
     if run.raw_sidecars is not None:
         return _preprocessed(timing, about, corrected, start, warn)
     if corrected and start is None:

@@ -12,10 +12,10 @@ from ...formats.files import natural
 from ...formats.images import partners
 from ...formats.sidecars import sidecar_of
 from ..core.params import Location, Names, Params, Positive
-from .options import AsList, Censor, Conditions, EventsSpec
+from .options import Censor, Conditions, EventsSpec, one_or_many
 
 COMPANIONS = ("anatomy", "fieldmap", "physio")
-Locations = Annotated[tuple[Location, ...], AsList]
+Locations = Annotated[tuple[Location, ...], one_or_many(Path)]
 
 
 def _beside(path: Path) -> tuple[Path, ...]:
@@ -69,9 +69,9 @@ class RunSpec(Acquisition):
     chosen_confounds: Names | None = None
     censor: Censor = Field(default_factory=Censor)
     censored: tuple[int, ...] = ()
-    anatomy: Annotated[tuple[CompanionSpec, ...], AsList] = ()
-    fieldmap: Annotated[tuple[CompanionSpec, ...], AsList] = ()
-    physio: Annotated[tuple[CompanionSpec, ...], AsList] = ()
+    anatomy: Annotated[tuple[CompanionSpec, ...], one_or_many(CompanionSpec)] = ()
+    fieldmap: Annotated[tuple[CompanionSpec, ...], one_or_many(CompanionSpec)] = ()
+    physio: Annotated[tuple[CompanionSpec, ...], one_or_many(CompanionSpec)] = ()
     remarks: tuple[str, ...] = ()
 
     def completed(self) -> Self:

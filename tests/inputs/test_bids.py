@@ -166,6 +166,9 @@ def test_null_data_inherits_only_what_can_apply(study):
     assert subjects(**null_keys(inherited, {"simulate": {}})).keys() == {"01"}
     assert subjects(**null_keys(inherited, {})) == subjects(**own)
     assert not subjects(bids=study, task="rest")["01"].has_events
+    assert (
+        "taken as task-free, but it has events" in look(**null_keys({"bids": study, "task": "rest"}, {"task": "go"}))[1]
+    )
 
 
 def test_pybids_is_needed_only_for_new_names(study, monkeypatch):

@@ -171,6 +171,8 @@ def test_conditions_are_renamed_merged_and_selected(tmp_path):
 def test_limits_on_events(tmp_path):
     with pytest.raises(InputError, match="100,000 events, and this has 100,001"):
         read_events(put(tmp_path / "a.1D", "1 " * 100_001))
+    with pytest.raises(InputError, match="1,000,000 lines"):
+        read_events(put(tmp_path / "a.tsv", "onset\n" + "1\n" * 10**6))
     long = put(tmp_path / "b.tsv", "onset\tduration\ttrial_type\n" + "0\t4000\ta\n" * 1001)
     with pytest.raises(InputError, match="2,000,000 volumes"):
         look(runs=runs_with(tmp_path, 1, n=2000, events=long))
