@@ -1,6 +1,6 @@
 """False-positive rates of the noise models on real rest scans and on simulated noise, and what each can detect.
 
-python benchmarks/false_positives.py [--designs 100] [--voxels N] [SET ...]
+python benchmarks/false_positives.py [--designs 100] [--voxels N] [--test NAME] [SET ...]
 """
 
 import argparse
@@ -115,7 +115,9 @@ if __name__ == "__main__":
     parser.add_argument("sets", nargs="*", default=[*rest.SETS, "white", "coloured"])
     parser.add_argument("--designs", type=int, default=100, help="per family")
     parser.add_argument("--voxels", type=int, help="use at most this many, evenly spread")
+    parser.add_argument("--test", action="append", choices=list(METHODS), help="only this test; may be repeated")
     options = parser.parse_args()
+    METHODS = {name: METHODS[name] for name in options.test or METHODS}
     print(f"Percent. Families: {' / '.join(FAMILIES)}. In brackets, the worst family.\n")
     print(
         "| Data | Test | p < 0.05, by family | p < 0.001 | Maps past Bonferroni | Found at 5% / 0.1% |\n"
