@@ -11,7 +11,7 @@
 | `anatomy`, `fieldmap`, `physio` | an index, then the files it lists per run: see `Things.companions` |
 | `model` | a fit's JSON description, then its mask, then its estimates |
 
-A step may provide things of other names.
+Steps provide things of other names too, such as `threshold`, `audit` and `regridded`.
 """
 
 import fnmatch
