@@ -17,7 +17,7 @@ from .auditing.nulls import REPLAYED, WEAKER, NullParams, inspect_nulls, is_weak
 from .auditing.pooled import PooledAudit
 from .auditing.results import Audited
 from .auditing.views import report_audit
-from .core.blocks import Map
+from .core.blocks import Map, Viewer
 from .core.job import Job, Voxels
 from .core.model import SCANS, Model
 from .core.params import OneOrMany
@@ -82,8 +82,9 @@ class NullAudit(Step[NullAuditParams]):
             raise AnalysisError(f"nothing could be audited. {' '.join(job.record.warnings)}")
         job.provide("audit", [audited.save(job.folder / f"audit{index}.npz") for index, audited in enumerate(audits)])
         report_audit(job, audits)
-        for block in maps:
-            job.show(block)
+        if maps:
+            caption = f"Under a correct model this scatters about {MAP_ALPHA:g}, and follows no anatomy."
+            job.show(Viewer(title="Where false positives fall", section="audit", caption=caption, maps=maps))
         families = ", ".join(audits[0].tally.by("family")).replace("_", " ")
         where = "beside the real task" if is_weak(models[0]) else "to task-free runs that were prepared in the same way"
         job.describe(
@@ -124,7 +125,5 @@ def _publish_maps(job: Job, name: str, done: Sequence[Done]) -> list[Map]:
         entities = {"model": name} | ({"null": subject} if len(subjects) > 1 else {})
         file = job.publish_map(voxels, flagged, "falsePositives", unit, entities)
         if voxels.space.matches(job.inputs.space):
-            caption = f"Under a correct model this scatters about {MAP_ALPHA:g}, and follows no anatomy."
-            title = f"Where {name} gives false positives"
-            blocks.append(Map(title=title, section="audit", caption=caption, file=file, unit=unit, limits=(0, 0.4)))
+            blocks.append(Map(title=name, section="audit", file=file, unit=unit, limits=(0, 0.4)))
     return blocks[:1]

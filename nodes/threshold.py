@@ -9,6 +9,7 @@ import numpy as np
 from ..methods.audit.designs import Family
 from ..methods.audit.trials import Examiner
 from ..methods.errors import AnalysisError, listed, suggest
+from ..methods.fitting.estimator import Fit
 from ..methods.thresholds.base import Case, Rule
 from ..methods.thresholds.calibrated import Calibrated, extremity
 from ..methods.thresholds.clusters import ClusterSize
@@ -17,6 +18,7 @@ from ..methods.thresholds.randomization import require_blocks
 from .auditing.corrections import ThresholdParams, rule_of, write_correction
 from .auditing.nulls import REPLAYED, inspect_nulls, sittings, tested_contrasts, tester_of
 from .auditing.survivors import Thresholded, publish_survivors
+from .core.blocks import Viewer
 from .core.fit_outputs import unit_of
 from .core.job import Job
 from .core.model import SCANS, Model, model_events
@@ -92,23 +94,27 @@ def _apply(params: ThresholdParams, job: Job, model: Model, rule: Rule) -> None:
             f"the {model.step.kind} step before it gives no p values. {model.state.get('no_tests', '')}"
         )
     contrasts = tested_contrasts(model.params, events)
-    counts = {}
+    fits: list[Fit] = []
+    counts, views = {}, []
     for name in _chosen(params, names):
         p, z, effect = (estimates.get(f"{stat}:{name}") for stat in ("p", "z", "effect"))
         assert p is not None and z is not None
         # A test that is no contrast of conditions is treated as that of the first.
         contrast = contrasts.get(name) or next(iter(contrasts.values()))
-        maps = (
+        values = (
             np.nan_to_num(p.astype(float), nan=1.0),
             np.nan_to_num(z),
             effect is not None or f"t:{name}" in estimates,
         )
-        case = Case(tester_of(model), loaded.scans, events, contrast, *maps, name=name)
+        case = Case(tester_of(model), loaded.scans, events, contrast, *values, name=name, fits=fits)
         corrected = rule.corrected(case, job.rng("threshold"))
-        publish_survivors(
-            job, params, loaded.voxels, Thresholded(name, case, corrected, effect, unit_of(model.params.scale))
-        )
+        thresholded = Thresholded(name, case, corrected, effect, unit_of(model.params.scale))
+        views += publish_survivors(job, params, loaded.voxels, thresholded)
         counts[name] = int((corrected <= params.alpha).sum())
+    if views:
+        title = f"What survives {params.method} at α = {params.alpha:g}"
+        maps, tables = zip(*views, strict=True)
+        job.show(Viewer(title=title, section="results", maps=maps, tables=tables))
     found = listed((f"{name} {n:,}" for name, n in counts.items()), most=12)
     job.find("result", "note", f"Voxels that survive {params.method} at α = {params.alpha:g}: {found}.")
     _describe_measured(params, job, rule, case)

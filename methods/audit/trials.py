@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import AnalysisError
 from ..events import Events, conditions_of, joined
 from ..fitting.contrasts import Contrast, Definition, contrast, contrasts_of
-from ..fitting.estimator import Tester
+from ..fitting.estimator import Fit, Tester
 from ..fitting.scans import Scans
 from ..thresholds.base import Case
 from ..timing import Timing
@@ -130,7 +130,8 @@ class Examiner:
             self._redundant = both and np.allclose(tests["t"].p, tests["F"].p, rtol=1e-2, atol=1e-4)
             tests = {"t": tests["t"]} if self._redundant else tests
         cases = {kind: Case.of(self.tester, scans, trial.events, contrasts[kind], test) for kind, test in tests.items()}
-        return {kind: replace(case, family=self.family, runs=self.runs) for kind, case in cases.items()}
+        fits: list[Fit] = []
+        return {kind: replace(case, family=self.family, runs=self.runs, fits=fits) for kind, case in cases.items()}
 
     def _examined(self, rng: np.random.Generator, index: int) -> dict[str, Case]:
         for draw in range(_DRAWS):

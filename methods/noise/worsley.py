@@ -6,7 +6,7 @@ freedom. K is a circular convolution, so all is done in the Fourier basis, where
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal
 from weakref import WeakKeyDictionary
 
@@ -78,6 +78,7 @@ class Worsley:
         return map(self.weigh(scans, design).without, left_out)
 
 
+@lru_cache(maxsize=2)
 def _fourier_basis(n: int) -> tuple[Array, Array]:
     """Orthonormal rows: the constant, then a cosine and a sine of each cycle. Also each row's cycle."""
     row = np.arange(n)
@@ -101,17 +102,19 @@ class _Transformed:
         self.removed = np.hstack([self.fourier @ run.data_basis, censored])
         self.nuisance = np.hstack([self.fourier @ run.design_basis, censored])
         self.smoothed_nuisance = orthonormal(self.gain[:, None] * self.nuisance, np.ones(n, bool))
-        clean = np.eye(n) - self.removed @ self.removed.T
-        self.operator = self.smooth(clean)
-        self.gram = self.operator.T @ self.operator
+        self.operator = self.smooth(self.clean(np.eye(n)))
+        self.gram = self.clean(self.gain[:, None] * self.operator)
         self.data, self.yty = np.empty_like(y), np.empty(y.shape[1])
-        transform, operator = (clean @ self.fourier).astype(y.dtype), self.operator.astype(y.dtype)
+        transform, operator = self.clean(self.fourier).astype(y.dtype), self.operator.astype(y.dtype)
 
         def reduce(voxels: slice) -> None:
             self.data[:, voxels] = transform @ y[:, voxels]
             self.yty[voxels] = ((operator @ self.data[:, voxels]) ** 2).sum(0, dtype=float)
 
         thread_map(reduce, chunks(y.shape[1]))
+
+    def clean(self, coefficients: Array) -> Array:
+        return coefficients - self.removed @ (self.removed.T @ coefficients)
 
     def smooth(self, coefficients: Array) -> Array:
         smoothed = self.gain[:, None] * coefficients

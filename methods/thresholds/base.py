@@ -1,7 +1,7 @@
 """What every threshold is: a rule that turns a map's p values into corrected ones."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -34,6 +34,7 @@ class Case:
     family: str = ""
     runs: str = ""
     name: str = ""
+    fits: list[Fit] = field(default_factory=list)  # Maps of one analysis may share this.
 
     @classmethod
     def of(cls, tester: Tester, scans: Scans, events: Sequence[Events], contrast: Contrast, test: Test) -> "Case":
@@ -44,7 +45,10 @@ class Case:
 
     def fit(self, stand_in: Estimator) -> Fit:
         """The least-squares fit behind the map or, if there is none, that of `stand_in`. It gives residuals."""
-        return (self.tester if isinstance(self.tester, Estimator) else stand_in).fit(self.scans, self.events)
+        if not self.fits:
+            estimator = self.tester if isinstance(self.tester, Estimator) else stand_in
+            self.fits.append(estimator.fit(self.scans, self.events))
+        return self.fits[0]
 
 
 class Rule(Protocol):

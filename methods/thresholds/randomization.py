@@ -10,6 +10,7 @@ from ..errors import AnalysisError
 from ..fitting.design import adjusted, residual_volumes
 from ..fitting.estimator import Estimator, Fit
 from ..fitting.scans import Scans, orthonormal
+from ..models.base import ResponseModel
 from ..parallel import chunks, thread_map
 from ..timing import Timing
 from .base import Case, monte_carlo_p
@@ -77,6 +78,8 @@ class Randomization:
         for timing in case.scans.timings:
             require_blocks(timing, self.block_seconds)
         fit = case.fit(self.stand_in)
-        if (hypothesis := fit.model.hypothesis(fit.design, case.contrast)) is None:
-            raise AnalysisError("the fit has no linear test to randomise; use another method", ("method",))
+        # The null maps are compared by p, so a model that tests in a way of its own can borrow the linear test.
+        hypothesis = fit.model.hypothesis(fit.design, case.contrast)
+        hypothesis = hypothesis or ResponseModel.hypothesis(fit.model, fit.design, case.contrast)
+        assert hypothesis is not None
         return monte_carlo_p(-case.p, -least_null_p(fit, hypothesis.rows, self.block_seconds, self.n_simulations, rng))

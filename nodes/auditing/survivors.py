@@ -29,7 +29,8 @@ class Thresholded:
     unit: str
 
 
-def publish_survivors(job: Job, params: ThresholdParams, voxels: Voxels, found: Thresholded) -> None:
+def publish_survivors(job: Job, params: ThresholdParams, voxels: Voxels, found: Thresholded) -> list[tuple[Map, Table]]:
+    """Publish the maps and the cluster table. Returns their blocks, if anything survives."""
     case, survives, entities = found.case, found.corrected <= params.alpha, {"contrast": found.name}
     if lattice := case.scans.lattice:
         labels = cluster_labels(np.where(case.signed & (case.z < 0), -1, 1) * survives, lattice, params.connectivity)
@@ -52,15 +53,17 @@ def publish_survivors(job: Job, params: ThresholdParams, voxels: Voxels, found: 
     columns, rows = _cluster_table(clusters, found, voxels)
     path = write_table(job.folder / f"{len(job.record.products):03d}_clusters.tsv", columns, rows)
     job.publish(path, "clusters", before=entities, sidecar=about | {"Units": found.unit})
-    if clusters:
-        title, caption = f"{found.name}, {params.method} at α = {params.alpha:g}", "Only voxels that survive are drawn."
-        job.show(Map(title=title, section="results", caption=caption, file=shown, unit=unit, colours="signed"))
-        caption = f"The largest {min(len(rows), _SHOWN_CLUSTERS)} of {len(rows)}. Positions are the peaks', in mm."
-        cells = [[f"{v:.3g}" if isinstance(v, float) else v for v in row] for row in rows[:_SHOWN_CLUSTERS]]
-        names = [column.replace("_", " ") for column in columns]
-        job.show(
-            Table(title=f"Clusters of {found.name}", section="results", caption=caption, columns=names, rows=cells)
-        )
+    if not clusters:
+        return []
+    table = Table(
+        title=f"Clusters of {found.name}",
+        section="results",
+        caption=f"The largest {min(len(rows), _SHOWN_CLUSTERS)} of {len(rows)}. Positions are the peaks', in mm.",
+        columns=[column.replace("_", " ") for column in columns],
+        rows=[[f"{v:.3g}" if isinstance(v, float) else v for v in row] for row in rows[:_SHOWN_CLUSTERS]],
+        voxels=np.flatnonzero(voxels.mask)[[cluster.peak for cluster in clusters[:_SHOWN_CLUSTERS]]].tolist(),
+    )
+    return [(Map(title=found.name, section="results", file=shown, unit=unit, colours="signed"), table)]
 
 
 def _cluster_table(clusters: list[Cluster], found: Thresholded, voxels: Voxels) -> tuple[list[str], list[list[Any]]]:
