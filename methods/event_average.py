@@ -2,8 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy
 
 from .arrays import Array
 from .errors import AnalysisError, listed
@@ -14,7 +17,7 @@ from .parallel import thread_map
 from .timing import Timing, run_rows, slice_clocks
 
 _ROUNDING = 1e-4  # In volumes: an onset this near the grid is on it.
-_BLOCK_VALUES = 2**22
+_BLOCK_VALUES = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +36,7 @@ class Averages:
 
 @dataclass(frozen=True, eq=False)
 class Epochs:
-    """How to read the series at every lag from every event: `weights` of `rows`, both (taps, events, lags).
+    """A sparse `reader` (events x lags, volumes) of the series, and each event's `member`ship (conditions, events).
 
     `valid` (events, lags) is false outside the run, at censored volumes, and throughout an event with no baseline.
     """
@@ -41,8 +44,7 @@ class Epochs:
     conditions: tuple[str, ...]
     lags: Array
     member: Array
-    rows: Array
-    weights: Array
+    reader: Any
     valid: Array
 
     @classmethod
@@ -57,14 +59,17 @@ class Epochs:
             rows, weights = _interpolation((run.onset[:, None] + lags - timing.start - offset) / timing.tr, timing)
             parts.append((rows + span.start, weights))
         rows, weights = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
-        valid, used = np.asarray(weights.any(0)), weights.any((1, 2))
+        valid, used = np.asarray(weights.any(0)), weights != 0
+        samples = np.broadcast_to(np.arange(valid.size).reshape(valid.shape), used.shape)
+        entries = (weights[used].astype(np.float32), (samples[used], rows[used]))
+        reader = scipy.sparse.csr_array(entries, shape=(valid.size, span.stop))
         if (lags < 0).any():
             valid &= valid[:, lags < 0].any(1, keepdims=True)
         conditions = conditions_of(events)
         member = np.array(conditions)[:, None] == np.concatenate([run.condition for run in events])
-        return cls(conditions, lags, member, rows[used], weights[used], valid)
+        return cls(conditions, lags, member, reader, valid)
 
-    @property
+    @cached_property
     def counts(self) -> Array:
         return self.member.astype(float) @ self.valid
 
@@ -77,9 +82,7 @@ class Epochs:
 
     def average(self, y: Array) -> Averages:
         """Average `y` (volumes of all runs, series). Each epoch's baseline is its mean at the negative lags."""
-        epochs = np.zeros((*self.valid.shape, y.shape[1]), y.dtype)
-        for rows, weights in zip(self.rows, self.weights.astype(y.dtype), strict=True):
-            epochs += weights[..., None] * y[rows]
+        epochs = (self.reader.astype(y.dtype, copy=False) @ y).reshape(*self.valid.shape, -1)
         n_before = np.maximum(self.valid[:, self.lags < 0].sum(1), 1).astype(y.dtype)
         epochs -= (epochs[:, self.lags < 0].sum(1) / n_before[:, None])[:, None]
         epochs *= self.valid[..., None]
@@ -87,7 +90,8 @@ class Epochs:
         n = counts[..., None].astype(y.dtype)
         mean = np.tensordot(member, epochs, 1) / np.maximum(n, 1)
         epochs -= mean[self.member.argmax(0)]
-        variance = np.tensordot(member, epochs**2 * self.valid[..., None], 1) / np.maximum(n * (n - 1), 1)
+        epochs *= self.valid[..., None]
+        variance = np.tensordot(member, np.square(epochs, out=epochs), 1) / np.maximum(n * (n - 1), 1)
         mean, error = np.where(n > 0, mean, np.nan), np.where(n > 1, np.sqrt(variance), np.nan)
         return Averages(self.conditions, self.lags, mean, error, counts)
 
@@ -135,5 +139,5 @@ def event_average(scans: Scans, events: Sequence[Events], lags: Array) -> Averag
         part = clocks[block[0]].average(without_nuisance(columns(scans.y, block[1]), scans.runs))
         mean[..., block[1]], error[..., block[1]] = part.mean, part.error
 
-    thread_map(average, voxel_blocks(scans.clock, max(1, _BLOCK_VALUES // clocks[0].valid.size)))
+    thread_map(average, voxel_blocks(scans.clock, max(16, _BLOCK_VALUES // clocks[0].valid.size)))
     return Averages(clocks[0].conditions, lags, mean, error, clocks[0].counts)

@@ -48,7 +48,7 @@ class DesignEvaluation(JudgingStep[DesignEvaluationParams]):
         _publish_models(job, setting, precisions)
         _publish_contrasts(job, params, setting, precisions)
         _show_correlations(job, setting, precisions["glm"].design)
-        _publish_averaging(job, params, setting, precisions.get("fir"))
+        _publish_averaging(job, params, setting)
         job.describe(f"The design's efficiency (Dale 1999) and detection power were predicted under {under}.")
 
 
@@ -114,7 +114,7 @@ def _show_correlations(job: Job, setting: Setting, design: Design) -> None:
         )
 
 
-def _publish_averaging(job: Job, params: DesignEvaluationParams, setting: Setting, fir: Precision | None) -> None:
+def _publish_averaging(job: Job, params: DesignEvaluationParams, setting: Setting) -> None:
     plan, amplitudes = setting.plan, setting.amplitudes(params.amplitudes)
     after = Fir(params.window, params.step).basis(plan.timings, plan.events).lags[-1]
     lags = epoch_lags(params.before, after, params.step or max(timing.tr for timing in plan.timings))
@@ -130,9 +130,8 @@ def _publish_averaging(job: Job, params: DesignEvaluationParams, setting: Settin
     panels = []
     for i, name in enumerate(found.conditions[:12]):
         traces = [Trace("truth", lags, truth[i], style="dashed"), Trace("average", lags, truth[i] + bias[i])]
-        if fir:
-            own = fir.design.basis.lags
-            traces.append(Trace("fir's standard error", own, np.interp(own, lags, truth[i]), error=fir.errors[i]))
         panels.append(Panel(traces, "Lag (s)", "% signal change", name, level=0))
-    caption = "What averaging would show without any noise. Its distance from the truth is bias, which no data cure."
+    caption = (
+        "What averaging would show without any noise. Its distance from the truth is bias, which more data do not cure."
+    )
     job.show(Plot(title="The bias of averaging", section="design", caption=caption, panels=panels, share_y=True))

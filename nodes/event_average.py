@@ -15,7 +15,7 @@ from ..methods.timing import Timing
 from .core.blocks import Panel, Plot, Trace
 from .core.fit_outputs import unit_of
 from .core.job import Job
-from .core.model import NO_EVENTS, SCANS
+from .core.model import NO_EVENTS, SCANS, denoised
 from .core.params import Names, Params, Positive
 from .core.preview import Inspection, Preview
 from .core.scans import load_scans, nuisance_runs
@@ -63,8 +63,8 @@ class EventAverage(Step[EventAverageParams]):
     def execute(self, params: EventAverageParams, job: Job) -> None:
         if not (events := job.inputs.events):
             raise AnalysisError(NO_EVENTS)
-        loaded, unit = load_scans(job.inputs, params.scale, params.confounds), unit_of(params.scale)
-        lags = params.lags(loaded.scans.timings)
+        loaded = denoised(job, load_scans(job.inputs, params.scale, params.confounds), events)
+        lags, unit = params.lags(loaded.scans.timings), unit_of(params.scale)
         averages = event_average(loaded.scans, events, lags)
         step = float(lags[1] - lags[0]) if len(lags) > 1 else None
         for index, name in enumerate(averages.conditions):
@@ -73,9 +73,7 @@ class EventAverage(Step[EventAverageParams]):
             job.publish_image(loaded.voxels, averages.mean[index], "response", step=step, **naming)
             job.publish_image(loaded.voxels, averages.error[index], "error", step=step, **naming)
         if lost := sum(map(len, events)) - int(averages.counts.max(1).sum()):
-            job.warn(
-                f"{lost} events lie too near a run's end or censored volumes, or have no baseline, and were left out."
-            )
+            job.warn(f"Events outside their run, in censored volumes or without a baseline were left out: {lost}.")
         if distortion := tell_of_overlap(job, overlap(loaded.scans.runs, events, lags, canonical("spm"))):
             job.warn(distortion)
         if (factor := error_understatement(loaded.scans.runs, events, lags)) > _UNDERSTATED:
@@ -92,7 +90,8 @@ class EventAverage(Step[EventAverageParams]):
 
 
 def _show(job: Job, averages: Averages, unit: str) -> None:
-    best = int(np.nansum((averages.mean / np.maximum(averages.error, 1e-30)) ** 2, axis=(0, 1), dtype=float).argmax())
+    signal, noise = (np.nansum(values**2, axis=(0, 1)) for values in (averages.mean, averages.error))
+    best = int((signal / np.maximum(noise, 1e-12)).argmax())
     traces = [
         Trace(name, averages.lags, averages.mean[index, :, best], error=averages.error[index, :, best])
         for index, name in enumerate(averages.conditions)

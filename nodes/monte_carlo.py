@@ -90,7 +90,7 @@ def _t_rows(found: Recoveries) -> list[dict[str, Any]]:
         | {"mean_abs_t": np.abs(t).mean(), "significant": (np.abs(t) > found.critical_t).mean()}
         for method, own in found.methods.items()
         for name, weights in found.contrasts.items()
-        for lag, truth, t in zip(own.lags, weights @ own.truth, found.t(method, name).T, strict=True)
+        for lag, truth, t in zip(own.lags, (weights @ own.truth).round(12), found.t(method, name).T, strict=True)
     ]
 
 
@@ -108,8 +108,8 @@ def _show(job: Job, found: Recoveries) -> None:
         Plot(title="Bias and variance", section="results", caption=caption, panels=panels, columns=4, share_y=True)
     )
     sizes = (
-        f"{method} has a bias of up to {np.abs(own.bias).max():.2g}% (±{2 * own.bias_error.max():.1g}) and a "
-        f"standard deviation of {np.sqrt(own.variance.mean()):.2g}%"
+        f"{method} has a bias of up to {np.abs(own.bias).max():.2g} (±{2 * own.bias_error.max():.1g}) and a "
+        f"standard deviation of {np.sqrt(own.variance.mean()):.2g}"
         for method, own in found.methods.items()
     )
-    job.find("result", "note", f"In one simulated subject, the {'; '.join(sizes)}.")
+    job.find("result", "note", f"In percent signal change, for one simulated subject: {'; '.join(sizes)}.")

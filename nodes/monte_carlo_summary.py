@@ -44,6 +44,18 @@ class MonteCarloSummary(Step[MonteCarloSummaryParams]):
         job.publish_table(rows, "summary", sidecar={"Alpha": ALPHA})
         labels = [", ".join(filter(None, key)) for key in cells for _ in views]
         _show_table(job, labels, rows)
+        worst = [
+            max((pair for pair in zip(labels, rows, strict=True) if pair[1]["method"] == method), key=_bias)
+            for method in first.methods
+        ]
+        sizes = (f"{row['max_bias']:.2g} for {row['method']} ({row['contrast']}; {label})" for label, row in worst)
+        job.find(
+            "result", "note", f"The largest bias of a contrast, in percent signal change, is {' and '.join(sizes)}."
+        )
+
+
+def _bias(labelled: tuple[str, dict[str, Any]]) -> float:
+    return float(labelled[1]["max_bias"])
 
 
 def _row(found: Recoveries, method: str, contrast: str) -> dict[str, Any]:
@@ -55,7 +67,7 @@ def _row(found: Recoveries, method: str, contrast: str) -> dict[str, Any]:
     return about | {
         "max_bias": np.abs(bias).max(),
         "lag": own.lags[lag],
-        "truth": truth[lag],
+        "truth": round(truth[lag], 12),
         "mean_abs_t": np.abs(t[:, lag]).mean(),
         "significant": (np.abs(t[:, lag]) > found.critical_t).mean(),
     }

@@ -67,7 +67,9 @@ def _row(test: power.Power, effect: float, target: float, plan: Plan) -> dict[st
 def _show(job: Job, params: PowerParams, rows: list[dict[str, Any]], planned: int) -> None:
     cells = [[r["contrast"], r["effect"], f"{r['power']:.0%}", r["volumes"], r["runs"], r["minutes"]] for r in rows]
     columns = ["Contrast", "Effect (%)", "Power as planned", "Volumes needed", "Runs", "Minutes"]
-    caption = f"For a {params.target:.0%} chance in one voxel, with runs like those planned ({planned} volumes in all)."
+    caption = (
+        f"For a chance of {params.target:.0%} in one voxel, with runs like those planned ({planned} volumes in all)."
+    )
     job.show(Table(title="Power", section="design", caption=caption, columns=columns, rows=cells))
     worst = min(rows, key=lambda row: row["power"])
     needs = f"{worst['volumes']:,} volumes" if worst["volumes"] else "more volumes than any study has"

@@ -11,15 +11,15 @@ def tell_of_overlap(job: Job, overlap: Overlap) -> str | None:
     shape = float(np.abs(overlap.bias(np.ones(len(overlap.conditions)))).max())
     if found := overlap.dependence():
         text = (
-            f"The order of events is dependent enough to distort averages: responses to {found.source} shift that of "
-            f"{found.condition} against the others by up to {found.size:.0%} of their peak. Use fir, which separates "
-            "overlapping responses."
+            f"The order of events is dependent enough to distort averages: overlapping responses to {found.source} "
+            f"shift the average of {found.condition} against the others by up to {found.size:.0%} of their peak. "
+            "Use fir, which separates them."
         )
-        job.find("model", "bad", text)
+        job.find("result", "bad", text)
         return text
     if shape > TOLERATED:
         several = len(overlap.conditions) > 1
-        stands = " The order looks independent, so differences between conditions stand." * several
+        stands = " The order shows no dependence beyond chance, so it favours no condition." * several
         text = f"Overlap bends the shape of averages by up to {shape:.0%} of a peak; fir recovers it.{stands}"
-        job.find("model", "note", text)
+        job.find("result", "note", text)
     return None

@@ -16,6 +16,7 @@ from hemofit.methods.fitting.estimator import Estimator
 from hemofit.methods.fitting.scans import Run, Scans
 from hemofit.methods.models.canonical import Canonical
 from hemofit.methods.models.fir import Fir
+from hemofit.methods.noise.auto import Auto
 from hemofit.methods.noise.white import White
 from hemofit.methods.simulation.noise import Noise
 from hemofit.methods.simulation.rest import RestNoise
@@ -60,6 +61,15 @@ def test_prewhitened_efficiency_is_that_of_generalised_least_squares():
     estimates = np.linalg.solve(x.T @ weights @ x, x.T @ weights @ simulated(COLOURED))[:22]
     np.testing.assert_allclose(precision.errors.ravel(), estimates.std(1), rtol=0.04)
     assert precision.efficiency > 1.1 * predicted(Fir(20), COLOURED).efficiency
+
+
+def test_prewhitened_power_is_nearly_reached_by_the_default_fit():
+    weights, noise = contrast("A - B", ["A", "B"]), Noise(0.8, pink=0.6)
+    power = Power(predicted(Canonical(), noise, prewhiten=True), weights, 0.001)
+    scans = Scans.of(simulated(noise, a=0.7)[:, :1500], RUNS, "none")
+    test = Estimator(Canonical(), Auto()).test(scans, PLAN.events, {"c": weights})["c"]
+    assert 1 / test.effect.var() == pytest.approx(power.precision.detection_power(weights), rel=0.1)
+    assert (test.p < 0.001).mean() == pytest.approx(power.chance(0.7), abs=0.06)
 
 
 @pytest.mark.parametrize("definition", ["A - B", ["A", "B"]], ids=["t", "F"])
