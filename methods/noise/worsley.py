@@ -171,11 +171,14 @@ class Smoothed:
 
     @cached_property
     def power(self) -> list[Array]:
-        """Per run, the assumed variance of each Fourier coefficient before smoothing."""
-        return [
+        """Per run, the assumed variance of each Fourier coefficient before smoothing, at that run's own level."""
+        shapes = [
             curve(np.maximum(run.cycle, 1) / run.timing.duration) ** 2 if curve else np.ones(len(run.cycle))
             for run, curve in zip(self.runs, self.curves, strict=True)
         ]
+        if self.model.intrinsic == "fitted":
+            return shapes
+        return [s * run.yty.mean() / (np.diag(run.gram) @ s) for run, s in zip(self.runs, shapes, strict=True)]
 
     def test(self, hypotheses: Sequence[Hypothesis]) -> list[Test]:
         """The variance is the residual sum of squares over tr(RV), on tr(RV)^2 / tr(RVRV) degrees of freedom."""

@@ -59,10 +59,10 @@ def _finding(audited: Audited, said: str) -> str:
     tally, alpha = audited.tally, _headline(audited)
     failed = ", ".join(rates.failures(tally, audited.alphas)).replace("_", " ")
     return (
-        f"The p values of {audited.model} {said}{f' for {failed}' if failed else ''}: in {len(tally):,} maps of pretend designs, "
-        f"{percent(tally.fp1(alpha).mean())} of voxels fell under p = {alpha:g}, and "
-        f"{percent(tally.fp2(alpha).mean())} of maps passed the {audited.threshold} threshold; "
-        f"{100 * alpha:g}% is nominal. {audited.caveat}"
+        f"The p values of {audited.model} {said}{f' for {failed}' if failed else ''}: "
+        f"in {len(tally):,} maps of pretend designs, {percent(tally.fp1(alpha).mean())} of voxels fell "
+        f"under p = {alpha:g}, and {percent(tally.fp2(alpha).mean())} of maps passed the "
+        f"{audited.threshold} threshold; {100 * alpha:g}% is nominal. {audited.caveat}"
     ).strip()
 
 

@@ -39,6 +39,9 @@ def test_it_agrees_with_the_papers_matrices():
     k = smooth @ linalg.block_diag(intrinsic(80), intrinsic(60))
     nuisance = np.hstack([linalg.block_diag(*(run.drift for run in scans.runs)), np.eye(140)[:, [5, 6, 40]]])
     g, y, v = smooth @ np.hstack([fit.design.x[0], nuisance]), smooth @ scans.y, k @ k.T
+    rest = np.eye(140) - g[:, 2:] @ np.linalg.pinv(g[:, 2:])
+    for run in (slice(80), slice(80, 140)):
+        v[run, run] *= ((rest @ y)[run] ** 2).sum() / np.trace((rest @ v)[run, run])
     inverse = np.linalg.pinv(g)
     r, b = np.eye(140) - g @ inverse, (inverse @ y)[:2]
     variance, covariance = ((r @ y) ** 2).sum(0) / np.trace(r @ v), (inverse @ v @ inverse.T)[:2, :2]
@@ -50,10 +53,11 @@ def test_it_agrees_with_the_papers_matrices():
 
 def test_with_an_impulse_for_k_it_is_white_noise():
     scans, events = two_runs(censored=(3,))
+    scans, events = scans.only(0), events[:1]
     white, impulse = Estimator(Fir(window=8)).fit(scans, events), Estimator(Fir(window=8), Worsley()).fit(scans, events)
     for name, test in white.tests(CONTRASTS).items():
         assert impulse.tests(CONTRASTS)[name].p == pytest.approx(test.p, rel=1e-3)
-    rows = np.arange(70, 90)
+    rows = np.arange(50, 70)
     assert impulse.weighted.without(rows).xty == pytest.approx(white.weighted.without(rows).xty, abs=1e-3)
 
 
@@ -75,6 +79,15 @@ def test_a_fitted_spectrum_gives_nominal_rates_where_all_voxels_share_it(smoothi
     )
     assert fitted.fp1(0.05).mean() == pytest.approx(0.05, abs=0.008)
     assert ignored.fp1(0.05).mean() > 0.07
+
+
+def test_runs_may_differ_in_variance():
+    """The events fall in the noisier run, whose variance a pooled estimate would understate."""
+    timing = Timing(2.0, 100)
+    scans = Scans.of(noise(200, 2000) * np.repeat([3, 1], 100)[:, None], [Run.of(timing)] * 2, "none")
+    events = pretend_events("random_events", timing, np.random.default_rng(0))
+    test = Estimator(Canonical(), Worsley(None, Kernel.gamma())).test(scans, [events, events.take([0])], CONTRASTS)["t"]
+    assert (test.p < 0.05).mean() == pytest.approx(0.05, abs=0.015)
 
 
 def test_whitening_undoes_the_fitted_spectrum():
