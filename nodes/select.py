@@ -10,7 +10,8 @@ from pydantic import Field
 from ..methods.arrays import Array
 from ..methods.errors import AnalysisError, listed
 from ..methods.fitting.contrasts import contrasts_of
-from ..methods.fitting.estimator import Solution
+from ..methods.fitting.estimator import Solution, reporting_unit
+from ..methods.fitting.scans import Scans
 from ..methods.validation.comparison import median
 from ..methods.validation.cross_validation import NO_ROWS, inner_accuracy
 from ..methods.validation.selection import Choice, Per, Selector
@@ -73,7 +74,7 @@ class Select(Step[SelectParams]):
         if params.per == "subject":
             estimates = _publish_winner(job, winner, voxels)
         else:
-            estimates = _publish_mosaic(job, winner, voxels, selector.solution(scans, events, choice))
+            estimates = _publish_mosaic(job, winner, voxels, scans, selector.solution(scans, events, choice))
         provide_recipe(job, _recipe(params, models, choice.winner), voxels, estimates)
 
 
@@ -149,11 +150,10 @@ def _publish_winner(job: Job, winner: Model, voxels: Voxels) -> dict[str, Array]
     return estimates
 
 
-def _publish_mosaic(job: Job, winner: Model, voxels: Voxels, solution: Solution) -> dict[str, Array]:
+def _publish_mosaic(job: Job, winner: Model, voxels: Voxels, scans: Scans, solution: Solution) -> dict[str, Array]:
     """Each voxel's responses and effects under its own model."""
-    design = solution.design
-    unit = "input units" if winner.params.scale == "none" else "percent of the run's mean"
-    lags, coefficients = design.basis.lags, solution.coefficients.reshape(*design.shape, -1)
+    design, unit, lags = solution.design, unit_of(winner.params.scale), solution.design.basis.lags
+    coefficients = (solution.coefficients * reporting_unit(scans, solution)).reshape(*design.shape, -1)
     for name, own in zip(design.conditions, coefficients, strict=True):
         naming: dict[str, Any] = {"before": {"condition": name}, "sidecar": {"Lags": lags, "Units": unit}}
         job.publish_image(voxels, design.basis.curves @ own, "response", step=float(lags[1] - lags[0]), **naming)
