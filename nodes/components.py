@@ -13,7 +13,7 @@ from ..methods.fitting.design import residual_volumes
 from ..methods.fitting.scans import Run
 from ..methods.hrf import HrfName
 from ..methods.models.canonical import Canonical
-from .core.blocks import Map, Panel, Plot, Table, Trace
+from .core.blocks import Map, Panel, Plot, Table, Trace, Viewer
 from .core.fit_outputs import unit_of
 from .core.job import Job
 from .core.model import SCANS, ModelParams
@@ -150,18 +150,10 @@ def _publish(
     job.show(
         Plot(title="Time courses", section="results", caption="Runs follow one another.", panels=panels, columns=2)
     )
+    fuzzy, maps = params.method == "fuzzy", []
     for index, (name, values) in enumerate(zip(names[:_SHOWN], found.maps, strict=False)):
-        fuzzy = params.method == "fuzzy"
         least = 0.5 if fuzzy else 2 * float(np.sqrt(np.mean(values**2)))
         file = job.image(f"shown{index}", loaded.voxels, np.where(np.abs(values) > least, values, 0))
-        caption = "Where membership passes one half." if fuzzy else "Where the map passes twice its root mean square."
-        job.show(
-            Map(
-                title=name,
-                section="results",
-                caption=caption,
-                file=file,
-                unit=unit,
-                colours="amount" if fuzzy else "signed",
-            )
-        )
+        maps.append(Map(title=name, section="results", file=file, unit=unit, colours="amount" if fuzzy else "signed"))
+    caption = "Where membership passes one half." if fuzzy else "Where a map passes twice its root mean square."
+    job.show(Viewer(title="Maps", section="results", caption=caption, maps=maps))

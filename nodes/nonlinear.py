@@ -31,6 +31,10 @@ _NAMES = {
     "duration": "A duration of activity per trial (Richter et al. 1997)",
 }
 _STATUS = {"0": "converged", "1": "converged with a parameter at its bound", "2": "did not converge"}
+_ONE_EVENT = (
+    "The response to a single event can hardly be told from a slow fluctuation that happened to follow it, so these p "
+    "values are often too small. Fit the same model to a control run."
+)
 _FRAMES = "one per row of the trials table"
 _ANY = "\0any"  # The test that chooses the voxels to show; no contrast can have this name.
 
@@ -109,6 +113,8 @@ class Nonlinear(ModelStep[NonlinearParams]):
         show_maps(job, "Shape of the response", maps, "The test is of any response.")
         estimates |= {name: estimate.value for name, estimate in fit.parameters.items()}
         _report_status(job, voxels, fit.status, responsive.where)
+        if len(joined(events)) == 1:
+            job.find("result", "note", _ONE_EVENT)
         _show_best(job, loaded, fit, responsive.best, unit)
         job.describe(
             f"{_NAMES[params.shape]} was fitted to each voxel by nonlinear least squares from a coarse search, with "

@@ -59,16 +59,29 @@ class Correlation:
             return from_waveforms(self.waveforms, self.delays, timings)
         return from_events(self.response, self.delays, timings, events)
 
+    def references(self, design: Design, weights: Array) -> tuple[Design, Array]:
+        """The design with conditions of equal, non-zero weight made one, and the weights on what results.
+
+        The highest of the weighted references peaks at 1, so that an effect is the response at that peak.
+        """
+        same = ((weights[:, None] == weights) & (weights != 0)) | np.eye(len(weights), dtype=bool)
+        members = same[np.unique(same.argmax(1))]
+        x, summed = members.astype(float) @ design.x.reshape(*design.x.shape[:2], *design.shape), members @ weights
+        x = np.minimum(x, 1) if self.response == "boxcar" else x
+        x /= np.abs(x[:, :, summed != 0]).max() or 1
+        names = tuple("+".join(np.asarray(design.conditions)[row]) for row in members)
+        return Design(x.reshape(*x.shape[:2], -1), names, design.basis), summed
+
     def check(self, design: Design, weights: Array, runs: Sequence[Run]) -> None:
         """Raise `AnalysisError` unless the reference can be fitted at every delay."""
-        design, _ = pooled(design, weights)
+        design, _ = self.references(design, weights)
         for index, name in enumerate(design.basis.names):
             one = mixed(design, np.eye(len(self.delays))[:, [index]])
             require_estimable(replace(one, basis=replace(one.basis, names=(name,))), runs, _REMEDY)
 
     def match(self, scans: Scans, design: Design, weights: Array) -> Match:
         self.check(design, weights, scans.runs)
-        design, weights = pooled(design, weights)
+        design, weights = self.references(design, weights)
         pilot = _pilot(design, scans.runs)
         weighted = self.noise.weigh(scans, pilot)
         search = _Search(weighted.statistics_of(design), weights)
@@ -96,20 +109,11 @@ class Correlation:
 
     def solutions(self, scans: Scans, events: Sequence[Events], left_out: Sequence[Array]) -> Iterator[Solution]:
         design = self.design(scans.timings, events)
-        design, weights = pooled(design, np.ones(design.shape[0]) if self.weights is None else self.weights)
+        design, weights = self.references(design, np.ones(design.shape[0]) if self.weights is None else self.weights)
         for rows in left_out:
             seen = scans.censoring(rows)
             search = _Search(self.noise.weigh(seen, _pilot(design, seen.runs)).statistics_of(design), weights)
             yield Solution(design, search.coefficients(search.best(self.positive)), scans.clock)
-
-
-def pooled(design: Design, weights: Array) -> tuple[Design, Array]:
-    """The design with conditions of equal, non-zero weight made one, and the weights on what results."""
-    same = ((weights[:, None] == weights) & (weights != 0)) | np.eye(len(weights), dtype=bool)
-    members = same[np.unique(same.argmax(1))]
-    x = members.astype(float) @ design.x.reshape(*design.x.shape[:2], *design.shape)
-    names = tuple("+".join(np.asarray(design.conditions)[row]) for row in members)
-    return Design(x.reshape(*x.shape[:2], -1), names, design.basis), members @ weights
 
 
 def _pilot(design: Design, runs: Sequence[Run]) -> Design:

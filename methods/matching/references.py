@@ -1,7 +1,6 @@
 """The reference waveforms of the correlation method, as designs with a column per condition and delay."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -20,11 +19,10 @@ Response = HrfName | Literal["boxcar"]
 def from_events(
     response: Response, delays: Sequence[float], timings: Sequence[Timing], events: Sequence[Events]
 ) -> Design:
-    """The events convolved with the response, or as 0 and 1 for `boxcar`. One scale puts the highest value at 1."""
+    """The events convolved with the response, or as 0 and 1 for `boxcar`."""
     if response == "boxcar":
         events = [periods(run, timing.tr) for run, timing in zip(events, timings, strict=True)]
-    design = convolve(_delayed(response, delays), timings, events)
-    return replace(design, x=design.x / (np.abs(design.x).max() or 1))
+    return convolve(_delayed(response, delays), timings, events)
 
 
 def from_waveforms(waveforms: Sequence[Array], delays: Sequence[float], timings: Sequence[Timing]) -> Design:

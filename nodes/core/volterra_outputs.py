@@ -61,7 +61,7 @@ def publish_nonlinearity(job: Job, model: Volterra, loaded: Loaded, events: Sequ
         f"would give about {scans.n_voxels / 1000:.2g}.",
     )
     job.describe(
-        f"Linearity was tested by F on {found.expansion.n_second} second-order Volterra terms (Friston et al. 1998), "
+        f"Linearity was tested by F on {found.expansion.n_second} second-order Volterra terms (Friston et al. 1998b), "
         "added to a linear model with a free response shape."
     )
     return {f"{stat}:{NONLINEARITY}": values for stat, values in maps.items()}

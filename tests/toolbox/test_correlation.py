@@ -99,6 +99,13 @@ def test_planted_delays_are_found_in_real_rest_noise(data):
     assert np.median(found.test.effect) == pytest.approx(4 * signal.max(), rel=0.03)
 
 
+def test_the_effect_of_pooled_conditions_is_the_response_at_their_joint_peak():
+    onsets = np.array([10, 11, 12, 60, 61, 110.0])
+    signal = response(2.0 * np.arange(80), onsets)
+    found = match(Correlation(), scans_of(signal[:, None]), [Events.of(onsets, ["a", "b"] * 3)], (0.5, 0.5))
+    assert found.test.effect[0] == pytest.approx(signal.max(), rel=1e-4) and found.r[0] > 0.9999
+
+
 def test_positive_tells_a_delay_from_its_opposite_phase():
     times, delays = 2.0 * np.arange(120), np.arange(0, 40, 4.0)
     y = np.sin(2 * np.pi * (times[:, None] - delays) / 40) + np.random.default_rng(6).normal(0, 0.05, (120, 10))

@@ -67,7 +67,7 @@ def test_nonlinear_maps_the_shape_and_heights(results):
 def test_fits_that_do_not_converge_are_mapped_and_counted(results):
     n = int((image(results, "*desc-hurried_stat-status_statmap.nii.gz") == 2).sum())
     assert n > 0 and sidecar(results, "*desc-hurried_stat-status_statmap.json")["NotConverged"] == n
-    assert "Fits that did not converge" in one(results, "sub-01.html").read_text()
+    assert f"did not converge in {n} of 144 voxels" in one(results, "sub-01.html").read_text()
     assert not (active(results, "nonlinear", "status") == 2).any()
 
 
