@@ -27,6 +27,7 @@ from .solver import Problem, batch_of, batches, linearise, minimise, steadied
 
 CONVERGED, AT_BOUND, NOT_CONVERGED = 0, 1, 2
 MOST_TRIALS = 100
+_MOST_PRODUCTS = 5e7  # In X'X over all slice times. A noise model keeps several copies.
 _REMEDY = "merge conditions, change the bounds, or use fewer drift terms or confounds"
 
 
@@ -51,6 +52,11 @@ class Setup:
         if needed >= free:
             raise AnalysisError(
                 f"the model has {needed} parameters, but drift and confounds leave {free} volumes; {_REMEDY}"
+            )
+        if len(self.design.x) * self.design.n_columns**2 > _MOST_PRODUCTS:
+            raise AnalysisError(
+                f"{self.design.shape[0]} responses at each of {len(self.design.x)} slice times would not fit in "
+                "memory; analyse fewer runs at a time, narrow the bounds, or give slice_timing method: sinc"
             )
         require_estimable(mixed(self.design, np.eye(self.design.shape[1], 1)), runs, _REMEDY)
 
