@@ -1,4 +1,4 @@
-"""False-positive rates of the toolbox's tests on real rest noise: python benchmarks/toolbox.py DATA_FOLDER"""
+"""False-positive rates of the toolbox's tests on real rest noise: python benchmarks/toolbox.py [TEST ...]"""
 
 import sys
 from collections.abc import Iterator
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from measuring import DATA
 
 from hemofit.methods.audit.designs import Family, pretend_events
 from hemofit.methods.events import Events
@@ -77,4 +78,4 @@ def main(folder: Path, names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:])
+    main(DATA, sys.argv[1:])

@@ -90,7 +90,7 @@ def test_predictors_go_through_cross_validation(results):
 
 def test_testers_go_through_the_audit(results):
     audit = table(results, "sub-01*_audit.tsv").query("alpha == 0.05")
-    assert set(audit.model) == {*FITS, "condition_test"} and audit.fp2.max() < 0.09
+    assert set(audit.model) == {*FITS, "condition_test"} and audit.fp1.between(0.02, 0.09).all()
 
 
 def test_a_reference_file_needs_no_events_but_a_value_per_volume(tmp_path):
