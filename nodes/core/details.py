@@ -10,7 +10,7 @@ from ...methods.arrays import Array
 from .packing import pack
 
 DETAILS = "details.npz"
-DETAIL_BYTES = 2_500_000  # The most that one viewer's voxels take of the page.
+DETAIL_BYTES = 3_000_000  # The most that one viewer's voxels take of the page.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class VoxelDetails:
     @staticmethod
     def room(n_bytes: float, n_coefficients: int, n_volumes: int) -> int:
         """How many voxels fit in so many bytes of the page, even if deflating gains nothing."""
-        return int(n_bytes * 0.75 / (4 * n_coefficients + 4 * n_volumes + 4))
+        return int(n_bytes * 0.75 / (4 * n_coefficients + 2 * n_volumes + 8))
 
     def responses(self, voxel: int) -> tuple[Array, Array]:
         """A voxel's (conditions, lags) responses, and their errors if those of its functions are uncorrelated."""
@@ -61,11 +61,23 @@ class VoxelDetails:
         if n < 1:
             return None
         content: dict[str, Any] = {
-            name: pack(getattr(self, name)[:n]) for name in ("coefficients", "errors", "series", "fitted")
+            name: pack(getattr(self, name)[:n]) for name in ("coefficients", "errors")
         }
+        content |= _levels(self.series[:n], self.fitted[:n])
         content |= {name: getattr(self, name).tolist() for name in ("conditions", "lags", "run_starts")}
         content |= {"voxels": pack(self.voxels[:n].astype(np.uint32)), "unit": self.unit, "error_name": self.error_name}
         return content | {
             "curves": pack(self.curves),
             "milliseconds": pack((1000 * self.times).round().astype(np.uint32)),
         }
+
+
+def _levels(series: Array, fitted: Array) -> dict[str, Any]:
+    """Both as bytes: a value is `lowest + level * step`, which is finer than a chart's pixels. 255 is NaN."""
+    lowest = np.fmin(np.fmin.reduce(series, axis=1), np.fmin.reduce(fitted, axis=1))[:, None]
+    highest = np.fmax(np.fmax.reduce(series, axis=1), np.fmax.reduce(fitted, axis=1))[:, None]
+    step = np.maximum((highest - lowest) / 254, 1e-30)
+    return {"lowest": pack(lowest), "step": pack(step)} | {
+        name: pack(np.fmin((values - lowest) / step + 0.5, 255).astype(np.uint8))
+        for name, values in (("series", series), ("fitted", fitted))
+    }

@@ -1,10 +1,8 @@
 """What a fit shows of its results: maps, clusters, and the response and series of its responsive voxels."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from ...methods.arrays import Array
 from ...methods.fitting.contrasts import Contrast
@@ -16,21 +14,10 @@ from ...methods.thresholds.clusters import cluster_labels, clusters_of
 from .blocks import Map, Table, Viewer, elements, rounded
 from .details import DETAIL_BYTES, DETAILS, VoxelDetails
 from .job import Job, Voxels
+from .voxel_views import SHOWN_P, Passing
 
-_P = 0.001
 _CLUSTERS = 15
 _FEWEST_VOXELS = 200  # So that there is something to click where little passes, and every region has its details.
-
-
-@dataclass(frozen=True)
-class _Gate:
-    """The statistic that thresholds a map."""
-
-    file: str
-    name: str
-    threshold: float
-    one_sided: bool
-    caption: str
 
 
 def show_results(
@@ -46,14 +33,16 @@ def show_results(
 ) -> Array:
     """Returns the indices of the voxels with details, the most responsive first."""
     maps, tables, peaks = [], [], []
-    untested = _r2_gate(job, voxels, r2) if len(tests) < len(contrasts) else None
     for index, (name, contrast) in enumerate(sorted(contrasts.items(), key=lambda item: item[0] != "any")):
         test = tests.get(name)
         effect = test.effect if test and test.effect is not None else _largest_effect(fit, contrast)
         file = files[name].get("effect") or job.image(f"shown{index}", voxels, effect)
-        maps.append(
-            _map(name, contrast, file, unit, untested if untested and not test else _gate(tests[name], files[name]))
-        )
+        caption = f"Shown where p < {SHOWN_P:g}, not corrected for multiple tests."
+        caption += " Of the effects that the F test covers, the largest." * (len(contrast.weights) > 1)
+        if test:
+            maps.append(Passing(test, files[name]["z"]).map(name, file, unit, caption))
+        else:
+            maps.append(_untested_map(job, voxels, r2, name, file, unit))
         table, its_peaks = _cluster_table(fit, voxels, test, effect, unit)
         tables.append(table)
         peaks += its_peaks
@@ -80,30 +69,18 @@ def _largest_effect(fit: Fit, contrast: Contrast) -> Array:
     return np.take_along_axis(effects, np.abs(effects).argmax(0)[None], 0)[0] * fit.unit
 
 
-def _gate(test: Test, files: Mapping[str, str]) -> _Gate:
-    one_sided = test.kind == "F" and test.effect is None
-    threshold = -float(scipy.special.ndtri(_P / (2 - one_sided)))
-    return _Gate(files["z"], "z", threshold, one_sided, f"Shown where p < {_P:g}, not corrected for multiple tests.")
-
-
-def _r2_gate(job: Job, voxels: Voxels, r2: Array) -> _Gate:
-    caption = "This fit has no p values. Shown for the 5% with the highest R², whether or not they respond."
-    return _Gate(job.image("shown_r2", voxels, r2), "R²", float(np.quantile(r2, 0.95)) - 1e-6, True, caption)
-
-
-def _map(name: str, contrast: Contrast, file: str, unit: str, gate: _Gate) -> Map:
-    several = " Of the effects that the F test covers, the largest." * (len(contrast.weights) > 1)
+def _untested_map(job: Job, voxels: Voxels, r2: Array, name: str, file: str, unit: str) -> Map:
     return Map(
         title=name,
         section="results",
-        caption=gate.caption + several,
+        caption="This fit has no p values. Shown for the 5% with the highest R², whether or not they respond.",
         file=file,
         unit=unit,
         colours="signed",
-        gate=gate.file,
-        gate_name=gate.name,
-        threshold=gate.threshold,
-        one_sided=gate.one_sided,
+        gate=job.image("shown_r2", voxels, r2),
+        gate_name="R²",
+        threshold=float(np.quantile(r2, 0.95)) - 1e-6,
+        one_sided=True,
     )
 
 
@@ -111,14 +88,14 @@ def _cluster_table(fit: Fit, voxels: Voxels, test: Test | None, effect: Array, u
     """The table and its rows' voxels. Regions and surfaces have no neighbours, so their highest values are listed."""
     if test is None:
         return Table(title="Clusters", section="results", caption="No test, so no clusters.", columns=[], rows=[]), []
-    flat, passed, lattice = np.flatnonzero(voxels.mask), test.p < _P, fit.scans.lattice
+    flat, passed, lattice = np.flatnonzero(voxels.mask), test.p < SHOWN_P, fit.scans.lattice
     if lattice:
         clusters = clusters_of(cluster_labels(np.sign(test.z) * passed, lattice), test.z) if passed.any() else []
         peaks = [cluster.peak for cluster in clusters[:_CLUSTERS]]
         world = lattice.indices[peaks] @ lattice.affine[:3, :3].T + lattice.affine[:3, 3]
         columns = ["Voxels", "Peak x (mm)", "y (mm)", "z (mm)"]
         places = [[len(c.voxels), *mm] for c, mm in zip(clusters, (world.round(1) + 0.0).tolist(), strict=False)]
-        caption = f"Clusters of voxels under p = {_P:g} that share a face: {len(clusters):,}"
+        caption = f"Clusters of voxels under p = {SHOWN_P:g} that share a face: {len(clusters):,}"
         caption += f", of which these are the largest {_CLUSTERS}" * (len(clusters) > _CLUSTERS)
         caption += ". Their sizes are not tested; a threshold step does that." * bool(clusters) or "."
     else:
@@ -126,7 +103,7 @@ def _cluster_table(fit: Fit, voxels: Voxels, test: Test | None, effect: Array, u
         names = getattr(voxels.space, "names", None)
         columns = ["Region" if names else "Vertex"]
         places = [[names[flat[peak]] if names else str(flat[peak])] for peak in peaks]
-        caption = f"The smallest p values. {passed.sum():,} of {len(passed):,} are under {_P:g}."
+        caption = f"The smallest p values. {passed.sum():,} of {len(passed):,} are under {SHOWN_P:g}."
     rows = [
         [*place, rounded(effect[peak]), rounded(test.z[peak]), rounded(min(1, test.p[peak] * len(passed)), 2)]
         for place, peak in zip(places, peaks, strict=True)
@@ -140,7 +117,7 @@ def _cluster_table(fit: Fit, voxels: Voxels, test: Test | None, effect: Array, u
 
 def _responsive(fit: Fit, tests: Sequence[Test], r2: Array, peaks: Sequence[int]) -> Array:
     """The tables' peaks, then the voxels that pass any test by falling R², then the rest."""
-    passed = np.any([test.p < _P for test in tests], axis=0) if tests else r2 >= np.quantile(r2, 0.95)
+    passed = np.any([test.p < SHOWN_P for test in tests], axis=0) if tests else r2 >= np.quantile(r2, 0.95)
     rank = passed.astype(int)
     rank[list(peaks)] += 2
     room = VoxelDetails.room(DETAIL_BYTES, fit.design.n_columns, len(fit.scans.y))

@@ -104,7 +104,10 @@ class _Page:
         return PAGE_BYTES * (1 - _RESERVED) - self.used - self.spaces.size
 
     def add(self, name: str, blocks: Sequence[dict[str, Any]], folder: Path, share: float) -> list[Figure]:
-        """The figures that fit in a share of the room, maps last. What another fork has shown is not repeated."""
+        """The figures that fit in a share of the room, maps last. What another fork has shown is not repeated.
+
+        They keep their order, except that a viewer with voxels to click comes first.
+        """
         figures, allowed = {}, self.room * share
         for index, block in sorted(enumerate(blocks), key=lambda pair: _has_maps(pair[1])):
             if (key := (step_of(name), json.dumps(block))) in self._seen:
@@ -115,7 +118,7 @@ class _Page:
                 self._seen |= set() if _has_maps(block) else {key}
             else:
                 self.left_out[name] = None
-        return [figures[index] for index in sorted(figures)]
+        return [figures[index] for index in sorted(figures, key=lambda index: (not figures[index].details, index))]
 
     def add_details(self, figures: Sequence[tuple[Figure, bool]]) -> None:
         """Share what is left among the viewers. Those marked as a step's main one get ten times as much."""
@@ -160,7 +163,7 @@ def _table_size(table: Mapping[str, Any]) -> int:
 
 def _viewer(block: Mapping[str, Any], folder: Path, spaces: Spaces, room: float) -> Figure | None:
     """A `Map` is a viewer of one map."""
-    maps = block.get("maps", [{**block, "caption": ""}])
+    maps = block.get("maps", [{**block, "title": "", "caption": ""}])
     layers, tables = [], [_table(table) for table in block.get("tables", ())]
     for index, one in enumerate(maps if room > _LEAST else ()):
         layer = spaces.layer(one, folder)

@@ -18,7 +18,10 @@ _CUTOFF = 3.5
 
 @dataclass(frozen=True)
 class IndexRow:
-    """A subject. `failure` is why its last run failed, or begins `not current`; `has_report` says whether `sub-<label>.html` is there."""
+    """A subject. `failure` is why its last run failed, or begins `not current`.
+
+    `has_report` says whether `sub-<label>.html` is there.
+    """
 
     subject: str
     figures: Mapping[str, float | str]
@@ -46,7 +49,7 @@ def index_page(rows: Sequence[IndexRow], study: Mapping[str, Path]) -> str:
     current = [row for row in rows if not row.failure]
     sources = [Source(name, folder) for name, folder in study.items()]
     spaces = Spaces(sources, None)
-    methods = methods_paragraph(sources) if sources else ""
+    methods = methods_paragraph(sources) if any(source.record.methods for source in sources) else ""
     return render(
         "index.html",
         title="Study",

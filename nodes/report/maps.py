@@ -63,7 +63,7 @@ class Spaces:
             "normals": upright.normals,
             "stored": space.shape,
             "affine": space.affine[:3].tolist(),
-            "underlay": pack(grey_levels(underlay, 0, max(high, 1e-30))),
+            "underlay": pack(grey_levels(underlay, 0, max(1.1 * high, 1e-30))),
         }
 
     def _underlay(self, space: Space) -> Array:

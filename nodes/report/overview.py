@@ -85,9 +85,10 @@ class Overview:
         if ratio <= 1:
             return Finding("data", "note", f"{text} The series are centred, so they have no temporal SNR.")
         text += f" The median temporal SNR is {'about ' * (tsnr is None)}{ratio:.0f}"
+        varies = f"a typical series varies by {100 / ratio:.2g}% of its mean."
         if ratio < _LOW_TSNR:
-            return Finding("data", "bad", f"{text}, which is low: noise is over {100 / _LOW_TSNR:g}% of the signal.")
-        return Finding("data", "good", f"{text}: noise and drift are {100 / ratio:.2g}% of the signal.")
+            return Finding("data", "bad", f"{text}, which is low: {varies}")
+        return Finding("data", "good", f"{text}: {varies}")
 
 
 def _sum(block: Array) -> Array:

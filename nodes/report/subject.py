@@ -28,7 +28,6 @@ class Shown(Params):
     name: str
     kind: str
     parents: tuple[str, ...]
-    swept: dict[str, str] = Field(default_factory=dict)
     null: bool = False
 
 

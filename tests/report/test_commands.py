@@ -93,3 +93,8 @@ def test_graph_prints_a_tree_or_a_picture_without_reading_data(tmp_path):
     heights = {text.text: float(text.get("y")) for text in picture.findall("{*}text")}
     assert heights["input"] < heights["drift"] < heights["fit"] < heights["cross_validation"]
     assert len([arrow for arrow in picture.findall("{*}path") if arrow.get("marker-end")]) == 5
+
+
+def test_the_reference_page_is_current():
+    current = (ROOT / "docs" / "reference.md").read_text("utf-8") == command("steps", "--markdown").stdout
+    assert current, "regenerate it: hemofit steps --markdown > docs/reference.md"

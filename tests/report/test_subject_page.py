@@ -92,8 +92,8 @@ def test_a_click_draws_the_voxels_series_and_fit(folder, page):
     beta = pd.Series(np.linalg.lstsq(design, y)[0], design.columns)
     drift = design[["constant", "drift_1"]] @ beta[["constant", "drift_1"]]
     data, fit = plotted(pick(page, "fir[window=16]").locator(".series svg.chart"), LINE)
-    np.testing.assert_allclose(data, 100 * (y - drift) / drift.mean(), atol=0.01)
-    np.testing.assert_allclose(fit, 100 * (design @ beta - drift) / drift.mean(), atol=0.01)
+    np.testing.assert_allclose(data, 100 * (y - drift) / drift.mean(), atol=0.02)
+    np.testing.assert_allclose(fit, 100 * (design @ beta - drift) / drift.mean(), atol=0.02)
 
 
 def test_the_response_is_drawn_on_the_side_marked_right(page):
@@ -144,14 +144,17 @@ def test_regions_are_shown_by_name(tmp_path, visit):
     series = nib.load(run["bold"]).get_fdata()
     regions = pd.DataFrame({"quiet": series[1, 1, 1], "<b>active</b>": series[VOXEL], "still": series[6, 6, 4]})
     regions.to_csv(tmp_path / "regions.tsv", sep="\t", index=False)
-    steps = {"glm": {"noise": "white", "jackknife": 0}}
+    plain = {"from": "input", "noise": "white", "jackknife": 0}
+    steps = {"glm": plain, "fir": plain | {"window": 8, "top_conditions": 1}}
     analyse(tmp_path, [run | {"bold": "regions.tsv", "tr": 2}], steps)
-    viewer = figure(visit(tmp_path / "results" / "sub-01.html"), "Effects")
+    page = visit(tmp_path / "results" / "sub-01.html")
+    assert "This fit has no p values" in figure(page, "Effects", "fir").inner_text()
+    viewer = figure(page, "Effects", "glm")
     choose(viewer, "face")
     assert viewer.locator(".readout strong").inner_text() == "<b>active</b>"
     viewer.locator("svg.pick").get_by_text("still").click()
     effect, variance = (
-        table(tmp_path / "results", f"*face*stat-{stat}_statmap.tsv").still[0] for stat in ("effect", "variance")
+        table(tmp_path / "results", f"*face*glm_stat-{stat}_statmap.tsv").still[0] for stat in ("effect", "variance")
     )
     assert numbers(viewer.locator(".readout").inner_text())[0] == pytest.approx(effect, rel=6e-3)
     # Without a jackknife, the band is the standard error of the fit.

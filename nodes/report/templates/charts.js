@@ -40,7 +40,7 @@ function nameAxis(names, most) {
 // Axes with their labels, around an area `height` high. Returns the SVG, the area and functions to its pixels.
 function frame(x, y, width, height, labels, grid = true) {
   const most = Math.floor((0.3 * width) / LETTER);
-  const left = 26 + LETTER * clamp(longest(y.ticks.map(([, text]) => text)), 4, most);
+  const left = (y.named ? 34 : 26) + LETTER * clamp(longest(y.ticks.map(([, text]) => text)), 4, most);
   const letters = x.named ? Math.min(longest(x.ticks.map(([, text]) => text)), 30) : 0;
   const slanted = letters * LETTER + 6 > (width - left - 14) / x.ticks.length;
   const area = { left, top: labels.title ? 24 : 8, width: width - left - 14, height };
@@ -153,7 +153,8 @@ function drawPanel(panel, width, height, pen, shared = []) {
   const x = names
     ? nameAxis(names, width / 16)
     : numberAxis(both ?? xs, Math.max(3, width / 75), { log: panel.log_x, pad: both ? 0.05 : 0.025, whole: !both && xs.every(Number.isInteger) });
-  const y = numberAxis(both ?? [...heights(panel), ...shared], height / 36, { log: panel.log_y });
+  const ys = both ?? [...heights(panel), ...shared].filter(Number.isFinite);
+  const y = numberAxis(ys, height / 36, { log: panel.log_y, whole: !both && ys.every(Number.isInteger) });
   const axes = frame(x, y, width, height, panel);
   const { root, area, px, py } = axes;
   const guide = (d) => root.append(svg("path", { d, stroke: "#59636d", "stroke-dasharray": "3 3" }));

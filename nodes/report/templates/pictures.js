@@ -69,6 +69,6 @@ async function drawCine(cine, holder) {
     button.textContent = timer ? "Pause" : "Play";
   };
   slider.oninput = show;
-  holder.append(html("div", { class: "panels", style: "gap:8px" }, films), html("div", { class: "controls" }, button, slider, label));
+  holder.append(html("div", { class: "panels", style: "gap:8px" }, films), html("div", { class: "controls" }, count > 1 && [button, slider], label));
   show();
 }

@@ -98,7 +98,7 @@ class GridView {
 
   show(layer, voxel) {
     this.at = this.upright(voxel);
-    const grey = colouring("grey", [0, layer.colours === "signed" ? 330 : 256]);
+    const grey = colouring("grey", [0, layer.colours === "signed" || layer.statistics ? 330 : 256]);
     const colour = layer.colours === "outline" ? null : colouring(layer.ramp, layer.limits);
     for (const pane of this.panes) {
       const { columns, rows, across, up, normal } = pane;

@@ -42,7 +42,7 @@ function readout(layer, voxel) {
 }
 
 async function openDetails(details) {
-  const names = ["voxels", "milliseconds", "curves", "coefficients", "errors", "series", "fitted"];
+  const names = ["voxels", "milliseconds", "curves", "coefficients", "errors", "series", "fitted", "lowest", "step"];
   const arrays = await Promise.all(names.map((name) => unpack(details[name])));
   return { ...details, shape: details.curves.shape, ...Object.fromEntries(names.map((name, index) => [name, arrays[index]])) };
 }
@@ -81,7 +81,8 @@ function drawSeries(details, rank, holder) {
   slider.oninput = () => {
     const start = (details.start = Number(slider.value));
     const x = Array.from(details.milliseconds.subarray(start, start + length), (value) => value / 1000);
-    const stretch = (values) => values.subarray(rank * n + start, rank * n + start + length);
+    const value = (level) => (level === 255 ? NaN : details.lowest[rank] + level * details.step[rank]);
+    const stretch = (levels) => Array.from(levels.subarray(rank * n + start, rank * n + start + length), value);
     const traces = [
       { label: "Data, less drift and confounds", x, y: stretch(details.series), colour: GREY, width: 1 },
       { label: "Fit", x, y: stretch(details.fitted), colour: PALETTE[1], width: 1.5 },
@@ -111,7 +112,8 @@ async function drawViewer(viewer, holder) {
     ? new GridView(space, await unpack(space.underlay), holder.clientWidth, pick)
     : new ListView(space, holder.clientWidth, pick);
   const menu = html("select", {}, viewer.layers.map(({ title }) => html("option", {}, title)));
-  const chooser = viewer.layers.length > 1 && html("label", {}, "Show", menu);
+  const [{ title }] = viewer.layers;
+  const chooser = viewer.layers.length > 1 ? html("label", {}, "Show", menu) : title && html("strong", {}, title);
   const choose = async () => {
     const index = menu.selectedIndex;
     const opened = await openLayer(viewer.layers[index]);
