@@ -50,11 +50,15 @@ def _parameters(
                 yield from _parameters(model, definitions, f"{prefix}{name}.", told)
 
 
+def _options(schema: Schema) -> list[Schema]:
+    return [part for part in schema.get("anyOf", schema.get("oneOf", ())) if part.get("type") != "null"]
+
+
 def _nested(schema: Schema, definitions: dict[str, Schema]) -> Iterator[Schema]:
     schema = resolved(schema, definitions)
     if "properties" in schema:
         yield schema
-    inner = [*schema.get("anyOf", ()), schema.get("items"), schema.get("additionalProperties")]
+    inner = [*_options(schema), schema.get("items"), schema.get("additionalProperties")]
     found = (model for part in inner if isinstance(part, dict) for model in _nested(part, definitions))
     yield from {id(model): model for model in found}.values()
 
@@ -62,11 +66,14 @@ def _nested(schema: Schema, definitions: dict[str, Schema]) -> Iterator[Schema]:
 def _values(schema: Schema, definitions: dict[str, Schema]) -> str:
     """What may be written, such as `whole number ≥ 0`."""
     schema = resolved(schema, definitions)
-    if "anyOf" in schema:
-        options = [part for part in schema["anyOf"] if part.get("type") != "null" and "$comment" not in part]
+    if options := _options(schema):
+        if "$comment" in options[-1] and "properties" not in resolved(options[0], definitions):
+            options.pop()  # Only a map's shorthand is worth a mention.
         if len(options) == 2 and options[0].get("items") == options[1]:
             return f"one or a list of: {_values(options[1], definitions)}"
         return " or ".join(dict.fromkeys(_values(option, definitions) for option in options))
+    if "$comment" in schema:
+        return "a single value"
     if "enum" in schema or "const" in schema:
         return ", ".join(f"`{json.dumps(v).strip(chr(34))}`" for v in schema.get("enum") or [schema["const"]])
     kind = schema.get("type", "")

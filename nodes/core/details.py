@@ -60,9 +60,7 @@ class VoxelDetails:
         n = self.room(n_bytes - 6 * len(self.times) - 3 * self.curves.size, self.errors[0].size, len(self.times))
         if n < 1:
             return None
-        content: dict[str, Any] = {
-            name: pack(getattr(self, name)[:n]) for name in ("coefficients", "errors")
-        }
+        content: dict[str, Any] = {name: pack(getattr(self, name)[:n]) for name in ("coefficients", "errors")}
         content |= _levels(self.series[:n], self.fitted[:n])
         content |= {name: getattr(self, name).tolist() for name in ("conditions", "lags", "run_starts")}
         content |= {"voxels": pack(self.voxels[:n].astype(np.uint32)), "unit": self.unit, "error_name": self.error_name}

@@ -1,6 +1,7 @@
 """`hemofit steps`, `schema` and `graph`."""
 
 import json
+import re
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -43,10 +44,13 @@ def test_steps_suggests_a_kind():
     assert "did you mean 'separable'" in result.stderr
 
 
-def test_the_schema_accepts_the_shipped_configs(validator):
+def test_the_schema_accepts_the_shipped_and_documented_configs(validator):
     Draft202012Validator.check_schema(validator.schema)
     for path in (ROOT / "config.yaml", *(ROOT / "workflows").glob("*.yaml")):
         validator.validate(YAML(typ="safe").load(path))
+    for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
+        for config in re.findall(r"```yaml\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+            validator.validate(YAML(typ="safe").load(config))
     validator.validate(json.loads(json.dumps(read_config(ROOT / "config.yaml").resolved())))
 
 
