@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from .errors import ConfigError
 from .schema import Schema, model_schemas, resolved
 from .steps import Wiring
 
+_SHORT = "a single value"
 _WORDS = {"string": "text", "integer": "whole number", "number": "number", "boolean": "true or false"}
 _BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
 
@@ -44,14 +46,16 @@ def _parameters(
         nested = list(_nested(about, definitions))
         again = "".join(f" Keys as in `{told[id(model)]}`." for model in nested if id(model) in told)
         description = about.get("description", "") + again
-        yield Parameter(prefix + name, _values(about, definitions), "" if nested else default, description)
+        yield Parameter(
+            prefix + name, _values(about, definitions), "" if nested and default[:1] in "[{" else default, description
+        )
         for model in nested:
             if told.setdefault(id(model), prefix + name) == prefix + name:
                 yield from _parameters(model, definitions, f"{prefix}{name}.", told)
 
 
 def _options(schema: Schema) -> list[Schema]:
-    return [part for part in schema.get("anyOf", schema.get("oneOf", ())) if part.get("type") != "null"]
+    return [part for part in [*schema.get("anyOf", ()), *schema.get("oneOf", ())] if part.get("type") != "null"]
 
 
 def _nested(schema: Schema, definitions: dict[str, Schema]) -> Iterator[Schema]:
@@ -67,13 +71,11 @@ def _values(schema: Schema, definitions: dict[str, Schema]) -> str:
     """What may be written, such as `whole number ≥ 0`."""
     schema = resolved(schema, definitions)
     if options := _options(schema):
-        if "$comment" in options[-1] and "properties" not in resolved(options[0], definitions):
-            options.pop()  # Only a map's shorthand is worth a mention.
+        options = [option for option in options if "$comment" not in option]
         if len(options) == 2 and options[0].get("items") == options[1]:
             return f"one or a list of: {_values(options[1], definitions)}"
-        return " or ".join(dict.fromkeys(_values(option, definitions) for option in options))
-    if "$comment" in schema:
-        return "a single value"
+        words = [word for option in options for word in re.split(r" or (?![^(]*\))", _values(option, definitions))]
+        return " or ".join(word for word in dict.fromkeys(words) if word != _SHORT or "path" not in words)
     if "enum" in schema or "const" in schema:
         return ", ".join(f"`{json.dumps(v).strip(chr(34))}`" for v in schema.get("enum") or [schema["const"]])
     kind = schema.get("type", "")
@@ -85,8 +87,8 @@ def _values(schema: Schema, definitions: dict[str, Schema]) -> str:
             if " " in (items := _values(schema.get("items", {}), definitions))
             else f"list of {items}"
         )
-    if kind == "object":
-        return "map"
+    if "object" in kind:
+        return "map" if kind == "object" else f"{_SHORT} or map"
     word = "path" if "path" in schema.get("format", "") else _WORDS.get(kind[0] if isinstance(kind, list) else kind)
     limits = {key: schema[key] for key in _BOUNDS if key in schema}
     if "minimum" in limits:  # A field's own bound narrows that of its type.

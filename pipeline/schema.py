@@ -28,8 +28,10 @@ class _AsWritten(GenerateJsonSchema):
         plain, function = super().function_before_schema(schema), schema["function"]["function"]
         if function is OneOrMany.func:
             return {"anyOf": [plain, plain.get("items", {})]}
-        if function is Location.__metadata__[0].func or "properties" in plain:  # type: ignore[attr-defined]
+        if function is Location.__metadata__[0].func:  # type: ignore[attr-defined]
             return plain
+        if "properties" in plain:  # A model that expands a shorthand of its own.
+            return plain | {"type": ["object", "string", "number"]}
         return {"anyOf": [plain, {"type": ["string", "number", "boolean"], "$comment": "shorthand"}]}
 
 
