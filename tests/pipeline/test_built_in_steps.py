@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import nibabel as nib
 import nipype
@@ -19,7 +18,7 @@ from hemofit.pipeline.cache import entry
 from hemofit.pipeline.config import read_config
 from hemofit.pipeline.graph import study_unit
 from hemofit.pipeline.study import Study
-from support.studies import ACTIVE, PERCENT, SHAPE, image, sidecar, write_config, write_run
+from support.studies import ACTIVE, PERCENT, SHAPE, TR, image, sidecar, true_response, write_config, write_run
 from support.toy_study import results
 
 SLICES = {"slice_timing": np.linspace(0, 1.5, SHAPE[2]).tolist()}
@@ -127,9 +126,21 @@ def test_steps_wired_by_hand_in_a_plain_nipype_workflow_find_the_truth(tmp_path)
     assert image(tmp_path / "mine" / "fit", name)[ACTIVE].mean() == pytest.approx(PERCENT["face"], abs=0.1)
 
 
+def block_run(folder, name, seed):
+    """Blocks of 20 s, which some steps need."""
+    run, onsets = write_run(folder, name, seed, task=False), 10 + 44 * np.arange(5)
+    rows = (f"{onset}\t20\t{'house' if n % 2 else 'face'}\n" for n, onset in enumerate(onsets))
+    (events := folder / f"{name}_events.tsv").write_text("onset\tduration\ttrial_type\n" + "".join(rows))
+    head = nib.load(run["bold"])
+    values = head.get_fdata()
+    values[ACTIVE] += 4 * true_response(TR * np.arange(120) - np.add.outer(onsets, range(20)).reshape(-1, 1)).sum(0)
+    nib.save(nib.Nifti1Image(values, head.affine, head.header), run["bold"])
+    return run | {"events": str(events)}
+
+
 def every_kind(folder):
     """A config that has each of them, with as little work as each allows."""
-    run = write_run(folder) | SLICES
+    run = block_run(folder, "run1", 0) | SLICES
     rest = {"runs": [write_run(folder, "rest", seed=1, task=False) | SLICES]}
     series = nib.load(run["bold"])
     nib.save(nib.Nifti1Image(series.get_fdata().mean(-1), series.affine), folder / "T1w.nii")
@@ -149,10 +160,7 @@ def every_kind(folder):
     steps["monte_carlo"] |= {"subjects": 2, "repeats": 2, "design_sets": 1}
     steps["impulse_response"]["conditions"] = "face"
     steps["components"]["method"] = "pca"
-    runs = [run, run | write_run(folder, "run2", 2)]
-    for each in runs:  # Some steps need blocks.
-        rows = (f"{10 + 40 * n}\t20\t{'house' if n % 2 else 'face'}\n" for n in range(5))
-        Path(each["events"]).write_text("onset\tduration\ttrial_type\n" + "".join(rows))
+    runs = [run, run | block_run(folder, "run2", 2)]
     return write_config(folder, runs, steps)
 
 

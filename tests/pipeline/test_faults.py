@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import random
 import resource
+import shutil
 import signal
 import sys
 
@@ -41,22 +42,28 @@ class Moments:
 
 def strikes(toy, n, seed, fault, lasting=False):
     """Strike `n` runs, spread over the work; every other one replaces earlier results. Each is then resumed."""
-    toy.write(SAVED, TWO)
+    toy.write(SAVED, TWO).run("output=earlier/results", *EARLIER)
     moments, rng = Moments(toy.folder), random.Random(seed)
-    assert toy.cli("run", "-j", 2, before=moments.striking()).status == 0
-    expected, total = results(toy.output), moments.count.value
+
+    def attempt(name, replacing, *strike):
+        if replacing:
+            shutil.copytree(toy.folder / "earlier", toy.folder / name)
+        return toy.cli("run", "-j", 2, "--set", f"output={name}/results", before=moments.striking(*strike))
+
+    totals = []
+    for replacing in (False, True):
+        assert attempt(f"whole{replacing:d}", replacing).status == 0
+        totals.append(moments.count.value)
+    expected, earlier = (results(toy.folder / name / "results") for name in ("whole0", "earlier"))
     for index in range(n):
-        output, earlier = toy.folder / f"struck{index}", {}
-        if index % 2:
-            toy.run(f"output={output}", *EARLIER)
-            earlier = results(output)
-        at = 1 + int(0.95 * total * (index + rng.random()) / n)
-        yield toy.cli("run", "-j", 2, "--set", f"output={output}", before=moments.striking(at, fault, lasting))
+        output = toy.folder / f"struck{index}" / "results"
+        at = 1 + int(0.94 * totals[index % 2] * (index + rng.random()) / n)
+        yield attempt(f"struck{index}", index % 2, at, fault, lasting)
         for name, content in results(output).items():
             assert content in (expected.get(name), earlier.get(name)), f"{name} is partial after moment {at}"
         assert not toy.run(f"output={output}").failures
         assert results(output) == expected, f"after moment {at}"
-        assert leftovers(output) + leftovers(toy.folder / f"struck{index}-work") == []
+        assert leftovers(output.parent) == []
 
 
 @pytest.mark.parametrize(("number", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)], ids=["kill", "ctrl-c"])
