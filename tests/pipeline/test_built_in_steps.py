@@ -168,7 +168,8 @@ def test_every_kind_of_step_runs_as_a_plain_nipype_node(tmp_path):
     study = Study(read_config(every_kind(tmp_path)))
     tasks = [*study.unit("01").tasks, *study_unit(study.config, study.units()).tasks]
     flow, nodes = nipype.Workflow("mine", base_dir=tmp_path), {}
-    flow.config["execution"]["crashdump_dir"] = str(tmp_path)
+    # The report reads the files beside each record, which Nipype would remove as unconnected.
+    flow.config["execution"] |= {"remove_unnecessary_outputs": "false", "crashdump_dir": str(tmp_path)}
     for task in tasks:
         nodes[task] = nipype.Node(task.step(task.branches, task.lanes, **dict(task.params)), task.folder.name)
         flow.add_nodes([nodes[task]])
