@@ -57,7 +57,7 @@ def make_folds(
 
 def at_most(n_folds: int, timings: Sequence[Timing], gap: float = DEFAULT_GAP) -> Folds:
     """The default folds, but no more than `n_folds`."""
-    n_runs = sum(timing.kept.any() for timing in timings)
+    n_runs = sum(bool(timing.kept.any()) for timing in timings)
     return make_folds(timings, None, n_folds if n_runs < 2 else min(n_folds, n_runs), gap)
 
 
