@@ -47,6 +47,10 @@ class ModelParams(Params):
         "selects.",
     )
 
+    def drift_for(self, drift: Drift) -> Drift:
+        """A filter on the data alone cannot be prewhitened, so such a fit takes the filter's terms as regressors."""
+        return replace(drift, joint=drift.basis == "highpass" and getattr(self, "noise", "white") != "white")
+
 
 M = TypeVar("M", bound=ModelParams)
 
@@ -75,9 +79,9 @@ class ModelStep(Step[M]):
 
     @classmethod
     def preview(cls, params: M, inspection: Inspection) -> Preview:
-        before = inspection.inputs
+        before = replace(inspection.inputs, drift=params.drift_for(inspection.inputs.drift))
         if before.events:
-            cls.inspect(params, inspection, model_events(params, before.events))
+            cls.inspect(params, replace(inspection, branches=[before]), model_events(params, before.events))
         elif not inspection.audited:
             raise AnalysisError(f"{before.timing[0].name}: {NO_EVENTS}")
         return Preview(**{**vars(before), "other": {**before.other, "model": (cls, params)}})
@@ -85,6 +89,7 @@ class ModelStep(Step[M]):
     def execute(self, params: M, job: Job) -> None:
         if not job.inputs.events and not job.audited:
             raise AnalysisError(NO_EVENTS)
+        job.inputs.drift = params.drift_for(job.inputs.drift)
         loaded, analysis = load_scans(job.inputs, params.scale, params.confounds), Analysis()
         if loaded.n_left_out:
             job.warn(f"{loaded.n_left_out} voxels are NaN, constant or near zero in some run and were left out.")
@@ -177,7 +182,7 @@ def provide_model(
 ) -> None:
     denoise = next(map(read_json, job.inputs.files("denoise")), None)
     parameters, state = params.model_dump(mode="json"), analysis.state or {}
-    recipe = Recipe(class_name(step), parameters, state, asdict(job.inputs.drift), denoise)
+    recipe = Recipe(class_name(step), parameters, state, asdict(params.drift_for(job.inputs.drift)), denoise)
     provide_recipe(job, recipe, voxels, analysis.estimates or {})
 
 

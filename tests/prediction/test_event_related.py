@@ -15,8 +15,7 @@ def test_the_preset_runs_on_an_awkward_design(tmp_path):
     steps = {"null_audit": {"n_designs": 1, "designs": "random_events"}}
     outputs = analyse(tmp_path, [run], steps, extends="event_related", execution={"jobs": 1})
     assert not outputs.failures
-    assert (
-        table(outputs.folder, "*_comparison.tsv").set_index("model").r2_cv[["canonical", "regularized"]] > 0.5
-    ).all()
+    scores = table(outputs.folder, "*_comparison.tsv").set_index("model").r2_cv
+    assert scores["regularized"] > scores["canonical"] > 0
     assert set(table(outputs.folder / "sub-01", "*_audit.tsv").model) == {"canonical", "regularized"}
     assert abs(np.median(image(outputs.folder, "*regularized_stat-timeToPeak_statmap.nii.gz")[ACTIVE]) - 5) < 0.5

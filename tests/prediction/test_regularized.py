@@ -14,6 +14,7 @@ from hemofit.methods.models.regularized import Regularized, RegularizedEstimator
 from hemofit.methods.models.separable import Separable
 from hemofit.methods.models.shape import shape_measures
 from hemofit.methods.noise.auto import Auto
+from hemofit.methods.noise.white import White
 from hemofit.methods.validation.comparison import responsive
 from hemofit.methods.validation.cross_validation import cross_validate
 from hemofit.methods.validation.folds import make_folds
@@ -35,10 +36,11 @@ def medians(scans, events, estimators):
     return [100 * np.median(score.r2_cv[responsive(scores)]) for score in scores]
 
 
-@pytest.mark.parametrize("snr", [0.7, 6])
-def test_it_predicts_as_well_as_any_rival_and_recovers_kernels_better(snr):
+@pytest.mark.parametrize(("snr", "noise"), [(0.7, Auto()), (6, White())])
+def test_it_predicts_as_well_as_any_rival_and_recovers_kernels_better(snr, noise):
     subject = simulate(snr=snr, n_voxels=250, n_responsive=200, n_runs=3)
-    own, *rivals = medians(subject.scans, subject.events, [REGULARIZED, *map(Estimator, RIVALS)])
+    estimators = [RegularizedEstimator(Regularized(), noise), *(Estimator(rival, noise) for rival in RIVALS)]
+    own, *rivals = medians(subject.scans, subject.events, estimators)
     assert own > max(rivals) - 0.3
     own, *rivals = (kernel_error(estimator, subject) for estimator in (REGULARIZED, *map(Estimator, RIVALS[3:])))
     assert own < min(rivals)
