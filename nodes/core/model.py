@@ -49,7 +49,8 @@ class ModelParams(Params):
 
     def drift_for(self, drift: Drift) -> Drift:
         """A filter on the data alone cannot be prewhitened, so such a fit takes the filter's terms as regressors."""
-        return replace(drift, joint=drift.basis == "highpass" and getattr(self, "noise", "white") != "white")
+        joint = drift.basis == "highpass" and getattr(self, "noise", "white") != "white"
+        return replace(drift, joint=True) if joint else drift
 
 
 M = TypeVar("M", bound=ModelParams)
