@@ -1,6 +1,6 @@
 """Regressors for low-frequency fluctuation (Kay et al. 2008, "Modeling LFF")."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -14,12 +14,16 @@ DEFAULT_CUTOFF_HZ = {"cosine": 1 / 128, "highpass": 1 / 60}
 
 @dataclass(frozen=True)
 class Drift:
-    """A drift model. `degree`, `cycles` and `cutoff_hz` have defaults, the first two from the run's length."""
+    """A drift model. `degree`, `cycles` and `cutoff_hz` have defaults, the first two from the run's length.
+
+    With `joint`, a high-pass filter's terms are fitted with the stimulus like any other, as prewhitening requires.
+    """
 
     basis: Basis = "polynomial"
     degree: int | None = None
     cycles: int | None = None
     cutoff_hz: float | None = None
+    joint: bool = False
 
     def size(self, timing: Timing) -> int:
         """The polynomial degree, the number of Fourier cycles, or the number of cosines, for this run."""
@@ -39,6 +43,8 @@ class Drift:
             return legendre(n, size)
         if self.basis == "fourier":
             return fourier(n, size)
+        if self.basis == "highpass" and self.joint:
+            return np.column_stack([np.ones(n), replace(self, joint=False).filtered(timing)])
         return cosine(n, size if self.basis == "cosine" else 0)
 
     def filtered(self, timing: Timing) -> Array:
@@ -47,7 +53,7 @@ class Drift:
         Written as a projection, so that a fold can be filtered without seeing its held-out volumes.
         """
         n = timing.n_volumes
-        if self.basis != "highpass":
+        if self.basis != "highpass" or self.joint:
             return np.empty((n, 0))
         return np.column_stack([legendre(n, 1)[:, 1], fourier(n, self.size(timing))[:, 1:]])
 

@@ -62,8 +62,8 @@ def conditions_of(runs: Sequence[Events]) -> tuple[str, ...]:
 
 
 def typical_duration(runs: Sequence[Events]) -> float:
-    """The median duration of all events, in seconds."""
-    durations = np.concatenate([events.duration for events in runs])
+    """The median duration in seconds. Events of one onset and duration, such as a modulator's copies, count once."""
+    durations = np.concatenate([np.unique(events.onset + 1j * events.duration).imag for events in runs])
     return float(np.percentile(durations, 50, method="higher")) if durations.size else 0.0
 
 

@@ -1,9 +1,12 @@
 """The `fir` step."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 from pydantic import Field, model_validator
 
+from ..methods.designs.collinearity import require_unlocked
+from ..methods.events import Events
 from ..methods.fitting.estimator import Fit
 from ..methods.fitting.measures import Errors
 from ..methods.models.fir import Fir as FirModel
@@ -12,6 +15,7 @@ from .core.fit import FitParams, FitStep
 from .core.fit_outputs import publish_responses, unit_of
 from .core.job import Job, Voxels
 from .core.params import Positive
+from .core.preview import Inspection
 
 
 class LagParams(FitParams):
@@ -64,6 +68,12 @@ class Fir(FitStep[FirParams]):
             if params.top_conditions
             else FirModel(**params.lags())
         )
+
+    @classmethod
+    def inspect(cls, params: FirParams, inspection: Inspection, events: Sequence[Events]) -> None:
+        basis = cls.response_model(params).basis(inspection.inputs.timing, events)
+        require_unlocked(events, basis.lags[-1], "or use glm")
+        super().inspect(params, inspection, events)
 
     def summary(self, params: FirParams, fit: Fit) -> str:
         top = f", keeping each voxel's {params.top_conditions} best conditions" if params.top_conditions else ""

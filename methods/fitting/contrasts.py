@@ -36,6 +36,8 @@ def contrast(definition: Definition, conditions: Sequence[str]) -> Contrast:
         return Contrast(_row(definition, conditions)[None])
     if not definition:
         raise AnalysisError("an F contrast needs at least one row")
+    if any(isinstance(row, str) and row not in conditions and _NUMBER.fullmatch(row.lstrip("-")) for row in definition):
+        raise AnalysisError("a list is an F test of conditions, not a row of weights; write weights as {name: weight}")
     return Contrast(np.stack([_row(row, conditions) for row in definition]), "F")
 
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import AnalysisError, listed
-from ..events import Events, conditions_of
+from ..events import Events, conditions_of, joined
 from ..timing import Timing, run_rows, slice_clocks
 from .scans import Run
 
 MAX_COLUMNS = 5000
+NEGLIGIBLE = 1e-4  # A column left with this share of its sum of squares, a hundredth of its size, counts as empty.
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,21 @@ def convolve(basis: Basis, timings: Sequence[Timing], events: Sequence[Events]) 
             event, volume, lag = _samples(basis, timing, run, offset)
             values = basis.evaluate(lag, run.duration[event]) * run.amplitude[event, None]
             np.add.at(x[clock, rows[index]], (volume, code[event]), values)
+    x[:, :, _unseen(basis, x, joined(events), conditions)] = 0
     return Design(x.reshape(*x.shape[:2], -1), conditions, basis)
+
+
+def _unseen(basis: Basis, x: Array, events: Events, conditions: Sequence[str]) -> Array:
+    """The conditions of whose responses the volumes catch only a far tail or the first instant."""
+    heights: dict[float, float] = {}
+    full = np.empty(len(conditions))
+    for index, name in enumerate(conditions):
+        own = events.condition == name
+        if (duration := float(events.duration[own].min())) not in heights:
+            lags = np.linspace(0, min(basis.last, 20), 21)
+            heights[duration] = np.abs(basis.evaluate(lags, np.full(len(lags), duration))).max()
+        full[index] = heights[duration] * np.abs(events.amplitude[own]).max()
+    return np.abs(x).max((0, 1, 3)) < np.sqrt(NEGLIGIBLE) * full
 
 
 def _samples(basis: Basis, timing: Timing, events: Events, offset: float) -> tuple[Array, Array, Array]:
@@ -123,4 +138,5 @@ def dependent_columns(gram: Array, sizes: Array) -> list[int]:
     """The columns that take part in a linear dependence. `sizes` are their sums of squares before adjusting."""
     scale = np.sqrt(np.where(sizes > 0, sizes, 1))
     values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    return np.flatnonzero((vectors[:, values < 1e-9] ** 2).sum(1) > 1e-6).tolist()
+    dependent = (vectors[:, values < 1e-9] ** 2).sum(1) > 1e-6
+    return np.flatnonzero(dependent | (np.diag(gram) < NEGLIGIBLE * sizes)).tolist()

@@ -209,5 +209,7 @@ def _centre(y: Array, timing: Timing, scale: Scale) -> None:
         if scale != "none":
             block *= (100 / mean).astype(np.float32)
         block[~kept] = 0
+        if scale == "none" and (size := np.abs(block).max()) and not 1e-9 < size < 1e15:
+            raise AnalysisError(f"{timing.name}: changes of {size:.1g} are beyond single precision; rescale the series")
 
     thread_map(centre, chunks(y.shape[1]))

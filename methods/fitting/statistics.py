@@ -29,7 +29,7 @@ def columns(values: Array, voxels: Voxels) -> Array:
 def pseudo_inverse(gram: Array) -> Array:
     """The inverse of X'X. A direction that the data say nothing about gets no weight."""
     diagonal = np.diag(gram)
-    scale = 1 / np.sqrt(np.where(diagonal > 1e-14 * diagonal.max(initial=0), diagonal, np.inf))
+    scale = 1 / np.sqrt(np.where(diagonal > 1e-24 * diagonal.max(initial=0), diagonal, np.inf))
     scaled = gram * np.outer(scale, scale)
     try:
         inverse = np.linalg.inv(scaled)

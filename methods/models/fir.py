@@ -13,6 +13,7 @@ from ..timing import Timing, slice_clocks
 from .base import ResponseModel
 
 KAY_AMPLITUDE_WINDOW = (3.0, 7.0)
+_LOCKED = 0.8  # The least mean resultant length of the onsets' phases.
 _ROUNDING = 1e-4  # In steps: what a TR stored in float32 can add up to over a run.
 
 
@@ -94,7 +95,8 @@ def _sampling_phase(
 
     Locked onsets sample the response at one phase of the step only. Knots between those samples cannot be told
     apart, so they move onto the samples; and the outer tents are left open, so that a little jitter does not
-    push a sample out of the model.
+    push a sample out of the model. Conditions locked at different phases share the usual knots, and the open
+    tents give each the one more sample that it needs.
     """
     if (durations and typical_duration(events) > 0) or any(
         abs(timing.tr / step - round(timing.tr / step)) > _ROUNDING for timing in timings
@@ -103,7 +105,10 @@ def _sampling_phase(
     offsets, _ = slice_clocks(timings)
     lags = [timing.start + offsets[:, [i]] - events[i].onset for i, timing in enumerate(timings)]
     turns = np.exp(2j * np.pi * np.hstack(lags) / step)
-    if not turns.size or np.abs(turns.mean(1)).min() < 0.8:
+    if not turns.size:
         return 0.0, False
+    if np.abs(turns.mean(1)).min() < _LOCKED:
+        names = np.concatenate([run.condition for run in events])
+        return 0.0, any(np.abs(turns[:, names == name].mean(1)).max() >= _LOCKED for name in set(names))
     phase = float(np.angle(turns.mean()) / (2 * np.pi))
     return (0.0 if abs(phase) < 0.1 or len(offsets) > 1 else round(phase % 1 * step, 6)), True

@@ -30,29 +30,31 @@ class Auto(SpectralNoise):
         scans, voxels = problem.scans, sample(problem.scans.n_voxels)
         cosines, clocks = problem.cosines(voxels), scans.clock[voxels]
         prior = Prior.initial(problem.bands.centres_hz, len(problem.parts), scans.n_voxels)
-        pilots = _pilots(problem, prior)
+        levels = np.zeros((len(problem.parts), 1))
+        pilots = _pilots(problem, prior.mean + levels)
         for step in range(_ROUNDS):
             # Spikes are sought once the noise is roughly white, or every slow swing would pass for one.
             if step == 1 and self.spikes and (spikes := _spikes(problem, pilots, cosines, clocks)):
                 problem = Problem(scans, problem.design, spikes)
-                pilots = _pilots(problem, prior)
+                pilots = _pilots(problem, prior.mean + levels)
             power = np.concatenate([pilots[clock].power(cosines[part]) for clock, part in voxel_blocks(clocks)], axis=2)
             prior = Posterior(prior, np.mean([pilot.leakage for pilot in pilots], axis=0)).learn(power)
-            pilots = _pilots(problem, prior)
+            levels += pilots[0].levels(power)
+            pilots = _pilots(problem, prior.mean + levels)
         posteriors = [Posterior(prior, pilot.leakage) for pilot in pilots]
         log_power = np.empty((*prior.mean.shape, scans.n_voxels), np.float32)
 
         def estimate(block: tuple[int, Voxels]) -> None:
             clock, part = block
             departure = posteriors[clock].mode(pilots[clock].power(problem.cosines(part)))
-            log_power[:, :, part] = departure + prior.mean[:, :, None].astype(np.float32)
+            log_power[:, :, part] = departure + (prior.mean + levels)[:, :, None].astype(np.float32)
 
         thread_map(estimate, problem.blocks(scans.clock))
-        return Spectra(log_power, posteriors[len(posteriors) // 2].uncertainty, tuple(problem.spikes.tolist()))
+        return Spectra(log_power, posteriors[len(posteriors) // 2].uncertainty, tuple(problem.spikes.tolist()), True)
 
 
-def _pilots(problem: Problem, prior: Prior) -> list[Pilot]:
-    return thread_map(lambda clock: Pilot(problem, clock, prior.mean), range(problem.n_clocks))
+def _pilots(problem: Problem, log_power: Array) -> list[Pilot]:
+    return thread_map(lambda clock: Pilot(problem, clock, log_power), range(problem.n_clocks))
 
 
 def _spikes(problem: Problem, pilots: list[Pilot], cosines: Array, clocks: Array) -> list[int]:

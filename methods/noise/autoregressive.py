@@ -9,7 +9,7 @@ from ..errors import AnalysisError
 from ..fitting.statistics import Voxels
 from ..parallel import thread_map
 from .bands import from_cosines
-from .coloured import SpectralNoise
+from .coloured import SpectralNoise, sample
 from .pilot import Pilot
 from .problem import Problem
 from .spectra import Spectra, Uncertainty
@@ -27,7 +27,8 @@ class Autoregressive(SpectralNoise):
 
     def spectra(self, problem: Problem) -> Spectra:
         bands, scans = problem.bands, problem.scans
-        pilots = [Pilot(problem, clock, np.zeros(bands.counts.shape)) for clock in range(problem.n_clocks)]
+        levels = _run_levels(problem)
+        pilots = [Pilot(problem, clock, levels) for clock in range(problem.n_clocks)]
         dof = pilots[0].leakage.sum((1, 2))
         if dof.min() < 3 * (self.order + 1):
             raise AnalysisError(
@@ -44,10 +45,19 @@ class Autoregressive(SpectralNoise):
             for run, rows in enumerate(problem.rows):
                 coefficients, variance = fit_ar(from_cosines(residuals[:, rows].T), biases[clock][run])
                 waves = np.exp(-1j * np.outer(frequencies[run], np.arange(1, self.order + 1)))
-                log_power[run][:, voxels] = np.log(variance / np.abs(1 - waves @ coefficients) ** 2)
+                log_power[run][:, voxels] = levels[run, 0] + np.log(variance / np.abs(1 - waves @ coefficients) ** 2)
 
         thread_map(estimate, problem.blocks(scans.clock))
         return Spectra(log_power, Uncertainty.of_levels(dof, len(bands)))
+
+
+def _run_levels(problem: Problem) -> Array:
+    """A flat (runs, bands) spectrum that weighs the runs, so that a noisy one does not leak into a quiet one."""
+    levels, voxels = np.zeros(problem.bands.counts.shape), np.flatnonzero(problem.scans.clock == problem.scans.clock[0])
+    for _ in range(_ROUNDS * (len(levels) > 1)):
+        pilot = Pilot(problem, problem.scans.clock[0], levels)
+        levels += pilot.levels(pilot.power(problem.cosines(voxels[sample(len(voxels))])))
+    return levels
 
 
 def _shifted(values: Array, lag: int) -> Array:

@@ -10,13 +10,14 @@ from ..arrays import Array
 from ..fitting.design import Design
 from ..fitting.inference import Hypothesis, Test
 from ..fitting.scans import Scans
-from ..fitting.statistics import Statistics, Voxels, columns
+from ..fitting.statistics import Statistics, Voxels, columns, voxel_blocks
 from ..parallel import thread_map
 from .bands import from_cosines, impulses, to_cosines
 from .gaps import training_part
 from .problem import Problem, span, within
 from .sandwich import Exposure, Results
 from .spectra import Spectra
+from .unevenness import Studentiser, Unevenness, leverage_by_volume
 from .white import without_rounding
 
 T = TypeVar("T")
@@ -137,6 +138,8 @@ class Prewhitened:
         return len(factors[0][1])
 
     def test(self, hypotheses: Sequence[Hypothesis]) -> list[Test]:
+        if not hypotheses:
+            return []
         statistics, members = self.statistics, self.problem.bands.members
         inverse = statistics.inverse
         exposures = self._each_group(
@@ -145,15 +148,35 @@ class Prewhitened:
         n_columns, n_voxels = statistics.xty.shape
         results = [Results(hypothesis, n_voxels, max(statistics.dof - n_columns, 1)) for hypothesis in hypotheses]
         log_power = self.spectra.log_power.reshape(-1, n_voxels)
+        factors = self._unevenness(exposures) if self.spectra.uneven else None
 
-        def test(group: int, voxels: Voxels) -> None:
+        def test(block: tuple[int, Voxels]) -> None:
+            group, voxels = block
             assumed, xty = self.assumed[group].astype(np.float32), columns(statistics.xty, voxels)
             ratio = np.exp(columns(log_power, voxels).reshape(*assumed.shape, -1) - assumed[:, :, None])
-            for result, exposure in zip(results, exposures[group], strict=True):
-                result.fill(voxels, exposure, xty, ratio, self.spectra.uncertainty)
+            scales, ranks = factors(group, voxels) if factors else np.ones((2, len(results), 1, 1), np.float32)
+            for result, exposure, scale, rank in zip(results, exposures[group], scales, ranks, strict=True):
+                result.fill(voxels, exposure, xty, ratio * scale[:, None], self.spectra.uncertainty)
+                result.rank[voxels] = np.maximum(result.rank[voxels] / rank.ravel(), 1)
 
-        statistics.each(test, 4096)
+        thread_map(test, self.blocks)
         return [result.test for result in results]
+
+    def _unevenness(self, exposures: Sequence[Sequence[Exposure]]) -> Callable[[int, Voxels], tuple[Array, Array]]:
+        """A function that gives `Unevenness.factors` for voxels of a group."""
+        statistics, rows = self.statistics, self.problem.rows
+        studentisers = self._each_group(lambda g: Studentiser(self.groups[g], statistics.inverse[g]))
+        leverage = self._each_group(
+            lambda g: np.array([leverage_by_volume(self.groups[g].x @ e.standardise.T, rows) for e in exposures[g]])
+        )
+
+        def residuals(group: int, voxels: Voxels) -> Array:
+            return studentisers[group](self.problem.cosines(voxels), columns(statistics.xty, voxels))
+
+        some = sample(len(statistics.group))
+        parts = [residuals(group, some[part]) for group, part in voxel_blocks(statistics.group[some])]
+        shared = Unevenness.of(np.concatenate(parts), rows)
+        return lambda group, voxels: shared.factors(residuals(group, voxels), leverage[group])
 
     def whiten(self, residuals: Array, voxels: Array | None = None) -> Array:
         """Each voxel by its own spectrum, keeping its mean power. Censored volumes and spikes are zero."""

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array
-from ..fitting.design import Design
+from ..fitting.design import NEGLIGIBLE, Design
 from ..fitting.scans import Run, Scans
 
 LONGEST_GAP = 40.0  # Seconds.
@@ -43,5 +43,5 @@ def _rows_to_keep(kept: Array, longest: int) -> Array:
 def _at(design: Design, rows: Array, kept: Array) -> Design:
     """A column of which only a far tail is left becomes zero."""
     squares = np.einsum("gtp,gtp->tp", design.x, design.x)
-    alive = kept @ squares > 1e-9 * squares.sum(0)
+    alive = kept @ squares > NEGLIGIBLE * squares.sum(0)
     return replace(design, x=design.x[:, rows] * alive, pilot=design.pilot and _at(design.pilot, rows, kept))

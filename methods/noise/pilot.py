@@ -33,6 +33,11 @@ class Pilot:
         np.square(squares, out=squares)
         return np.array([run @ squares[:, rows].T for rows, run in zip(self.whitened.rows, self._members, strict=True)])
 
+    def levels(self, power: Array) -> Array:
+        """(runs, 1): the log of how much noisier each run is, in the median voxel, than the pilot takes it to be."""
+        levels = np.log(power.sum(1) / np.maximum(self.leakage.sum((1, 2)), 0.1)[:, None] + 1e-35)
+        return np.clip(np.median(levels - levels.mean(0), axis=1, keepdims=True), -10, 10)
+
     @cached_property
     def leakage(self) -> Array:
         """(runs, bands, bands). Where a spectrum is `ratio` times the pilot's, `leakage @ ratio` is its expected power.

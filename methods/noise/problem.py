@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import AnalysisError
-from ..fitting.design import Design, residual_volumes
+from ..fitting.design import NEGLIGIBLE, Design, residual_volumes
 from ..fitting.scans import Run, Scans
 from ..fitting.statistics import Voxels, voxel_blocks
 from ..timing import run_rows
@@ -19,8 +19,7 @@ class Problem:
     """The runs that have any volume to spare, with their design and nuisance terms.
 
     A censored volume or a spike is a nuisance term of its own, which is the same as deleting it, so whitening
-    respects gaps. A high-pass filter acts on the design too: no noise can be measured where it removed all.
-    `parts` has each run with its rows in the scans, and `rows` its rows here.
+    respects gaps. `parts` has each run with its rows in the scans, and `rows` its rows here.
     """
 
     def __init__(self, scans: Scans, design: Design, spikes: Sequence[int] = ()) -> None:
@@ -28,11 +27,14 @@ class Problem:
         self.parts = [(run, rows) for run, rows in scans.parts if residual_volumes([run]) > 0]
         if not self.parts:
             raise AnalysisError("drift, confounds and censoring leave no volume to fit")
+        if any(run.filtered.size for run in scans.runs):
+            raise AnalysisError("no noise can be measured where a filter removed all; use Drift(joint=True) or White")
         timings = [run.timing for run, _ in self.parts]
         self.bands, self.rows = Bands.of(timings), run_rows(timings)
         x = [run.residual(design.x[:, rows]) for run, rows in self.parts]
         # A column that has lost all its volumes must be zero, and not rounding error or a far tail.
-        alive = sum(np.einsum("gtp,gtp->p", part, part) for part in x) > 1e-9 * np.einsum("gtp,gtp->p", *[design.x] * 2)
+        left = sum(np.einsum("gtp,gtp->p", part, part) for part in x)
+        alive = left > NEGLIGIBLE * np.einsum("gtp,gtp->p", design.x, design.x)
         self.x = [to_cosines(part * alive) for part in x]
         self.nuisance = [self._nuisance(run, rows) for run, rows in self.parts]
         self.dof = sum(len(columns) - columns.shape[1] for columns in self.nuisance)

@@ -16,13 +16,13 @@ class Exposure:
 
     `standardise` (rank, columns) turns X'y into estimates that have unit variance if the weights are right, and
     `scale` is a t test's standard error then. `leverage` (runs, bands) is the share of their variance that comes
-    from each band. `overlap` (bands, bands) is how far two bands feed the same estimates; None for a single row.
+    from each band. `overlaps` say how far two runs, and two bands, feed the same estimates; None for a single row.
     """
 
     standardise: Array
     scale: float
     leverage: Array
-    overlap: Array | None
+    overlaps: tuple[Array, Array] | None
 
     @classmethod
     def of(cls, hypothesis: Hypothesis, x: Array, inverse: Array, members: Sequence[Array]) -> "Exposure":
@@ -31,14 +31,17 @@ class Exposure:
         root = np.linalg.cholesky(weights @ hypothesis.rows.T)
         standardise = np.linalg.solve(root, weights)
         u = x @ standardise.T
-        parts = np.split((u**2).sum(1), np.cumsum([run.shape[1] for run in members])[:-1])
-        leverage = np.array([run @ part for run, part in zip(members, parts, strict=True)]) / len(weights)
-        overlap = None
+        runs = np.split(u, np.cumsum([run.shape[1] for run in members])[:-1])
+        leverage = np.array([bands @ (run**2).sum(1) for bands, run in zip(members, runs, strict=True)]) / len(weights)
+        overlaps = None
         if len(weights) > 1:
-            grams = np.array([(u[band].T @ u[band]).ravel() for band in np.hstack(members) > 0])
-            traces = np.maximum(leverage.sum(0) * len(weights), 1e-12)
-            overlap = grams @ grams.T / np.outer(traces, traces)
-        return cls(standardise.astype(np.float32), float(root[0, 0]), leverage.astype(np.float32), overlap)
+            overlaps = _overlap(runs), _overlap([u[band] for band in np.hstack(members) > 0])
+        return cls(standardise.astype(np.float32), float(root[0, 0]), leverage.astype(np.float32), overlaps)
+
+
+def _overlap(parts: Sequence[Array]) -> Array:
+    grams = np.array([(part.T @ part).ravel() / max((part**2).sum(), 1e-12) for part in parts])
+    return grams @ grams.T
 
 
 class Results:
@@ -46,7 +49,7 @@ class Results:
 
     def __init__(self, hypothesis: Hypothesis, n_voxels: int, most_dof: float) -> None:
         self.kind, self.most_dof = hypothesis.kind, most_dof
-        self.statistic, self.dof, self.rank, self.effect, self.variance = np.empty((5, n_voxels))
+        self.statistic, self.dof, self.rank, self.effect, self.variance = np.ones((5, n_voxels))
 
     def fill(self, voxels: slice | Array, exposure: Exposure, xty: Array, ratio: Array, errors: Uncertainty) -> None:
         """`ratio` (runs, bands, voxels) is each voxel's spectrum over the one that its weights assume.
@@ -67,10 +70,9 @@ class Results:
             self.effect[voxels], self.variance[voxels] = estimates[0] * exposure.scale, variance * exposure.scale**2
             return
         self.statistic[voxels] = np.einsum("qv,qv->v", estimates, estimates) / (len(estimates) * variance)
-        self.rank[voxels] = 1
-        if exposure.overlap is not None:
-            bands = shares.sum(0)
-            self.rank[voxels] = 1 / np.einsum("bv,bv->v", exposure.overlap @ bands, bands)
+        if exposure.overlaps is not None:
+            pairs = zip(exposure.overlaps, (shares.sum(1), shares.sum(0)), strict=True)
+            self.rank[voxels] = 1 / np.max([np.einsum("bv,bv->v", overlap @ part, part) for overlap, part in pairs], 0)
 
     @property
     def test(self) -> Test:

@@ -18,7 +18,7 @@ _LEAST_FREEDOM = 0.05  # A volume that the design fits more closely than this ca
 
 
 def find_spikes(problem: Problem, pilot: Pilot, residuals: Array) -> list[int]:
-    """The rows of the spikes, from the pilot's (voxels, cosines) residuals, so that no response passes for one."""
+    """The rows of the spikes, from the pilot's (voxels, cosines) residuals, and so apart from what is modelled."""
     found = []
     for (_, part), rows, basis in zip(problem.parts, problem.rows, pilot.absorbed, strict=True):
         found += [part.start + volume for volume in _in_run(residuals[:, rows].T, pilot.whitened.gain[rows], basis)]

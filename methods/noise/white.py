@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..fitting.design import Design, residual_volumes
+from ..fitting.design import NEGLIGIBLE, Design, residual_volumes
 from ..fitting.inference import Hypothesis, Test
 from ..fitting.scans import Scans
 from ..fitting.statistics import Statistics, Voxels, columns, voxel_blocks
@@ -101,8 +101,11 @@ class Unweighted:
     def _test_runs(self, hypotheses: Sequence[Hypothesis], coefficients: Array) -> list[Test]:
         """Runs count equally in the estimates, but each brings its own variance to their errors."""
         statistics, parts = self.statistics, self.scans.parts
-        absorbed = np.array([np.einsum("gpq,gpq->g", x.mT @ x, statistics.inverse).mean() for x in self.x])
-        dof = np.array([residual_volumes([run]) for run in self.scans.runs]) - absorbed
+        # The expected residual sums of squares are `leakage` times the runs' variances: they share coefficients.
+        shares = np.array([statistics.inverse[0] @ x[0].T @ x[0] for x in self.x])
+        absorbed, free = np.einsum("rpp->r", shares), np.array([residual_volumes([run]) for run in self.scans.runs])
+        leakage = shares.reshape(len(shares), -1) @ shares.mT.reshape(len(shares), -1).T + np.diag(free - 2 * absorbed)
+        unmix, dof = np.linalg.pinv(leakage, 1e-9), free - absorbed
         errors, members = Uncertainty.of_levels(dof, 1), [np.ones((1, run.timing.n_volumes)) for run, _ in parts]
         xs = np.concatenate(self.x, axis=1)
         exposures = [
@@ -115,7 +118,8 @@ class Unweighted:
         def test(clock: int, voxels: Voxels) -> None:
             y, fitted = columns(self.scans.y, voxels), design[clock] @ columns(coefficients, voxels)
             rss = np.array([((run.residual(y[rows]) - fitted[rows]) ** 2).sum(0) for run, rows in parts])
-            variance = np.maximum(rss, 1e-12 * rss.max(0) + 1e-30) / np.maximum(dof, 1e-3)[:, None]
+            plain = np.maximum(rss, 1e-12 * rss.max(0) + 1e-30) / np.maximum(dof, 1e-3)[:, None]
+            variance = np.maximum(unmix @ rss, plain / 10)
             for result, exposure in zip(results, exposures[clock], strict=True):
                 result.fill(voxels, exposure, columns(statistics.xty, voxels), variance[:, None], errors)
 
@@ -137,8 +141,8 @@ def _deletion(basis: Array) -> tuple[Array, int]:
 
 
 def without_rounding(gram: Array, whole: Array) -> Array:
-    """A downdated Gram matrix in which columns that have lost all their data are exactly zero."""
-    alive = np.einsum("gpp->gp", gram) > 1e-9 * np.einsum("gpp->gp", whole)
+    """A downdated Gram matrix in which columns that have lost all but a trace of their data are exactly zero."""
+    alive = np.einsum("gpp->gp", gram) > NEGLIGIBLE * np.einsum("gpp->gp", whole)
     return gram * (alive[:, :, None] & alive[:, None, :])
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from ...methods.arrays import Array
 from ...methods.errors import AnalysisError, listed
@@ -45,6 +45,13 @@ class FitParams(ModelParams):
     jackknife_folds: Scheme = Field(
         "blocks", description="How the jackknife divides volumes. `random` is Kay's; it assumes white noise."
     )
+
+    @field_validator("jackknife")
+    @classmethod
+    def _at_least_two(cls, value: int) -> int:
+        if value == 1:
+            raise ValueError("it must be 0, or 2 or more")
+        return value
 
 
 F = TypeVar("F", bound=FitParams)

@@ -9,6 +9,7 @@ import scipy
 from ...formats.tables import write_table
 from ...methods.arrays import Array
 from ...methods.drift import DEFAULT_CUTOFF_HZ, Drift
+from ...methods.events import typical_duration
 from ...methods.fitting.contrasts import Contrast
 from ...methods.fitting.estimator import Fit
 from ...methods.fitting.inference import Test
@@ -38,7 +39,10 @@ def publish_design(job: Job, fit: Fit, confounds: Sequence[str] | None) -> None:
         {"Name": t.name, "Volumes": t.n_volumes, "RepetitionTime": t.tr, "StartTime": t.start, "Censored": t.censored}
         for t in fit.scans.timings
     ]
-    job.publish(path, "design", sidecar={"Conditions": fit.design.conditions, "Runs": about})
+    duration = typical_duration(job.inputs.events)
+    job.publish(
+        path, "design", sidecar={"Conditions": fit.design.conditions, "MedianDuration": duration, "Runs": about}
+    )
 
 
 def publish_tests(

@@ -70,7 +70,7 @@ class Confounds:
                 hint = suggest(pattern, self.columns) if self.columns else "add motion_correction or a confounds file"
                 raise AnalysisError(f"{timing.name} has no confound {pattern!r}; {hint}", ("confounds",))
             names += found
-        for name in names:
+        for name in (*names, *self.always):
             if (missing := np.flatnonzero(~np.isfinite(self.columns[name]) & timing.kept)).size:
                 message = f"{timing.name}: the confound {name!r} has no value at volume {missing[0] + timing.dropped}"
                 raise AnalysisError(message, ("confounds",))

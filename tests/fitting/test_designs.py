@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import integrate
@@ -160,3 +162,27 @@ def test_contrasts_treat_labels_as_text(text, weights):
 def test_a_wrong_contrast_is_explained(text, message):
     with pytest.raises(AnalysisError, match=message):
         contrast(text, ["face", "house"])
+
+
+def test_a_modulator_leaves_the_scale_of_the_other_conditions():
+    plain = Events.of(np.arange(10) * 17.0, ["cue"] * 6 + ["task"] * 4, [0.5] * 6 + [4] * 4)
+    rt = np.where(plain.condition == "task", np.arange(10.0), np.nan)
+    (modulated,) = with_modulators([replace(plain, values={"rt": rt})], ["rt"])
+    np.testing.assert_array_equal(matrix(Canonical(), modulated)[:, :2], matrix(Canonical(), plain))
+
+
+@pytest.mark.parametrize("offset", [0.5, 1.0])
+def test_conditions_locked_at_different_phases_both_give_the_response(offset):
+    rng, timing = np.random.default_rng(5), Timing(2.0, 400)
+    names = np.resize(["a", "b"], 120)
+    onsets = 2.0 * rng.choice(380, 120, replace=False) + offset * (names == "b") + rng.uniform(0, 0.008, 120)
+    y = sum(true_response(timing.times - onset) for onset in onsets)[:, None] + rng.normal(0, 0.1, (400, 1))
+    fit = Estimator(Fir(window=28)).fit(scans_of(y, [timing]), [Events.of(onsets, names)])
+    np.testing.assert_allclose(fit.responses[:, :, 0], [true_response(fit.design.basis.lags)] * 2, atol=0.3)
+
+
+@pytest.mark.parametrize(("onset", "censored"), [(197.9, ()), (-40, ()), (60, tuple(range(30, 44)))])
+def test_a_condition_seen_only_in_a_trace_is_refused(onset, censored):
+    timing = replace(TIMING, censored=censored)
+    with pytest.raises(AnalysisError, match="the columns trace are empty"):
+        Canonical().check(Canonical().design([timing], [Events.of([4, onset], ["a", "trace"])]), [Run.of(timing)])

@@ -5,7 +5,12 @@ import pytest
 from scipy import fft, linalg
 
 from hemofit.methods.audit.designs import pretend_events
+from hemofit.methods.drift import Drift
+from hemofit.methods.errors import AnalysisError
+from hemofit.methods.events import Events
+from hemofit.methods.fitting.contrasts import Contrast
 from hemofit.methods.fitting.estimator import Estimator
+from hemofit.methods.fitting.scans import Run, Scans
 from hemofit.methods.models.canonical import Canonical
 from hemofit.methods.models.fir import Fir
 from hemofit.methods.models.separable import Separable
@@ -164,3 +169,37 @@ def test_a_series_without_noise_gives_its_amplitude(noise):
     test = Estimator(Canonical(), noise).test(scans_of(y, [TIMING]), events, ONE)["c"]
     np.testing.assert_allclose(test.effect, [1, -2, 5], rtol=1e-4)
     assert np.isfinite(test.z).all() and (test.p < 1e-10).all()
+
+
+@pytest.mark.parametrize("noise", [Auto(), Autoregressive(1), White()])
+@pytest.mark.parametrize("names", [("ab", "ab"), ("a", "b")])
+def test_f_tests_hold_when_one_run_is_four_times_as_noisy(noise, names):
+    rng, timings = np.random.default_rng(7), [Timing(2.0, 120)] * 2
+    events = [random_events(timing, rng, tuple(own)) for timing, own in zip(timings, names, strict=True)]
+    scans = scans_of(rng.normal(size=(240, 8000)) * np.repeat([1, 4], 120)[:, None], timings)
+    p = Estimator(Fir(window=16), noise).test(scans, events, {"c": Contrast(np.eye(2), "F")})["c"].p
+    assert 0.04 < (p < 0.05).mean() < 0.065
+
+
+@pytest.mark.parametrize("share", [0.05, 1.0])
+def test_a_noisy_spell_under_one_of_few_events_is_no_response(share):
+    rng, events = np.random.default_rng(8), [Events.of([40, 140, 240, 340])]
+    y = rng.normal(size=(200, 4000))
+    y[70:80, : int(4000 * share)] *= 1.8 if share == 1 else 4
+    white, auto = (
+        Estimator(Fir(window=18), noise).test(scans_of(y, [TIMING]), events, ALL)["c"].p[: int(4000 * share)]
+        for noise in (White(), Auto())
+    )
+    assert (white < 0.05).mean() > 0.15
+    assert (auto < 0.05).mean() < 0.08
+
+
+def test_prewhitening_takes_a_high_pass_filter_only_jointly():
+    rng, events = np.random.default_rng(9), [Events.of(np.arange(20, 400, 60), duration=30)]
+    y = 2 * Canonical().design([TIMING], events).x[0] + 0.2 * rng.normal(size=(200, 50))
+    estimator = Estimator(Canonical(), Auto())
+    with pytest.raises(AnalysisError, match="joint=True"):
+        estimator.fit(Scans.of(y, [Run.of(TIMING, Drift("highpass"))], "none"), events)
+    fit = estimator.fit(Scans.of(y, [Run.of(TIMING, Drift("highpass", joint=True))], "none"), events)
+    assert fit.effects.mean() == pytest.approx(2, abs=0.03)
+    assert fit.residuals().std() == pytest.approx(0.2, rel=0.1)

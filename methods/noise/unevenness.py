@@ -1,0 +1,96 @@
+"""Noise whose variance changes over time, as it does around head movements.
+
+A spectrum describes a run on average. An estimate that leans on its noisier volumes, as a FIR of few events may, is
+less certain than that. So the variance of each test is scaled by the residual variance where its leverage lies, as in
+White (1980). That is too noisy to take voxel by voxel, so the profile over time is the one that voxels share, raised
+toward a voxel's own as far as its residuals are more uneven than Gaussian ones.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ..arrays import Array
+from .bands import from_cosines
+from .problem import Whitened
+
+_LEAST_FREEDOM = 0.05  # The residual of a volume that is fitted more closely than this says nothing.
+_WIDTHS = (1, 8)  # Noise may be raised in single volumes, or for a spell of several.
+
+
+def leverage_by_volume(basis: Array, rows: Sequence[slice]) -> Array:
+    """(volumes): the sum of squares of each row of `basis` (cosines, columns), once that is taken back to time."""
+    return np.concatenate([(from_cosines(basis[part]) ** 2).sum(1) for part in rows])
+
+
+class Studentiser:
+    """Turns the data of one group of voxels into whitened residuals in time, of unit variance within each run."""
+
+    def __init__(self, whitened: Whitened, inverse: Array) -> None:
+        self.whitened, self.x, self.inverse = whitened, whitened.x.astype(np.float32), inverse.astype(np.float32)
+        in_time = np.concatenate([from_cosines(whitened.x[rows]) for rows in whitened.rows])
+        nuisance = np.concatenate([(from_cosines(basis) ** 2).sum(1) for basis in whitened.bases])
+        freedom = 1 - nuisance - np.einsum("tp,tp->t", in_time @ inverse, in_time)
+        self.judged = freedom > _LEAST_FREEDOM
+        self.gain = (self.judged / np.sqrt(np.maximum(freedom, _LEAST_FREEDOM))).astype(np.float32)
+        self.dof = [max(float(freedom[rows].sum()), 1e-3) for rows in whitened.rows]
+
+    def __call__(self, cosines: Array, xty: Array) -> Array:
+        """(voxels, volumes), with 1 where a volume cannot be judged."""
+        residuals = self.whitened.adjust(cosines)
+        residuals -= (self.inverse @ xty).T @ self.x.T
+        for rows, dof in zip(self.whitened.rows, self.dof, strict=True):
+            run = scipy.fft.idct(residuals[:, rows], axis=1, norm="ortho")
+            run /= np.sqrt(np.einsum("vt,vt->v", run, run) / dof + 1e-35)[:, None]
+            np.multiply(run, self.gain[rows], out=residuals[:, rows])
+        residuals[:, ~self.judged] = 1
+        return residuals
+
+
+@dataclass(frozen=True, eq=False)
+class Unevenness:
+    """`profile` (volumes) is the variance that voxels share, relative to the mean of each run in `rows`."""
+
+    profile: Array
+    rows: Sequence[slice]
+
+    @classmethod
+    def of(cls, residuals: Array, rows: Sequence[slice]) -> "Unevenness":
+        """From a sample's studentised residuals, shrunk to flat as far as correlated voxels would vary by chance."""
+        profile = (residuals**2).mean(0)
+        for part in rows:
+            run = residuals[:, part]
+            n_voxels, n = run.shape
+            gram = run @ run.T if n_voxels < n else run.T @ run
+            chance = 2 * max(float((gram**2).sum()) / (n_voxels * n) ** 2 - 1 / n, 1 / n_voxels)
+            real = 1 - chance * (1 + 3 * np.sqrt(2 / n)) / max(float(profile[part].var()), 1e-12)
+            profile[part] = 1 + max(real, 0) * (profile[part] - 1)
+        return cls(profile, rows)
+
+    def factors(self, residuals: Array, leverage: Array) -> tuple[Array, Array]:
+        """What multiplies each run's variance (tests, runs, voxels), and what divides F's rank (tests, voxels).
+
+        `leverage` is (tests, volumes). Noise that sits in a few volumes of high leverage feeds few of F's estimates.
+        """
+        squares, variance, rank = np.square(residuals), [], 1.0
+        for part in self.rows:
+            weights = leverage[:, part] + 1e-20
+            weights = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
+            run, shared = squares[:, part], (weights @ self.profile[part])[:, None]
+            excess = [_excess(run, width) for width in _WIDTHS]
+            own = np.max([found / (found + 2 / width) for found, width in zip(excess, _WIDTHS, strict=True)], axis=0)
+            variance.append(shared + own * np.maximum(weights @ run.T - shared, 0))
+            rank = rank + np.outer((leverage[:, part] ** 2).sum(1) / leverage.sum(1), excess[0] / 3)
+        return np.stack(variance, axis=1).astype(np.float32), np.asarray(rank)
+
+
+def _excess(squares: Array, width: int) -> Array:
+    """Per voxel, how far the means of `width` squares vary more than a Gaussian's, beyond one standard error."""
+    n = squares.shape[1] // width
+    if n < 4:
+        return np.zeros(len(squares), np.float32)
+    means = sum((squares[:, start : n * width : width] for start in range(1, width)), squares[:, : n * width : width])
+    spread = np.einsum("vt,vt->v", means, means) * n / (means.sum(1) ** 2 + 1e-20) - 1
+    return np.maximum(spread - 2 / width * (1 + float(np.sqrt((2 + 4 / width) / n))), 0)
