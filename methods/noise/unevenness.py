@@ -74,7 +74,7 @@ class Unevenness:
 
         `leverage` is (tests, volumes). Noise that sits in a few volumes of high leverage feeds few of F's estimates.
         """
-        squares, variance, rank = np.square(residuals), [], 1.0
+        squares, variance, rank = np.square(residuals), [], np.ones((len(leverage), len(residuals)))
         for part in self.rows:
             weights = leverage[:, part] + 1e-20
             weights = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
@@ -83,7 +83,7 @@ class Unevenness:
             own = np.max([found / (found + 2 / width) for found, width in zip(excess, _WIDTHS, strict=True)], axis=0)
             variance.append(shared + own * np.maximum(weights @ run.T - shared, 0))
             rank = rank + np.outer((leverage[:, part] ** 2).sum(1) / leverage.sum(1), excess[0] / 3)
-        return np.stack(variance, axis=1).astype(np.float32), np.asarray(rank)
+        return np.stack(variance, axis=1).astype(np.float32), rank
 
 
 def _excess(squares: Array, width: int) -> Array:
