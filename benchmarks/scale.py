@@ -17,7 +17,7 @@ import numpy as np
 TR = 2.0
 LINEAR = 1.25  # Most that the time per subject may grow from the small study to the large one.
 SPEEDUP = 1.7
-SMALL_STEPS = "{drift: , glm: {noise: white, jackknife: 0}}"
+SMALL_STEPS = "{drift: , glm: {noise: white, jackknife: 0, contrasts: {a: a}}}"
 LARGE_STEPS = "{brain_mask: , drift: , glm: , fir: {from: drift}, cross_validation: {from: [glm, fir]}}"
 
 

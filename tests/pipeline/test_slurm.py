@@ -69,7 +69,7 @@ def test_an_array_and_its_pool_give_the_results_of_a_local_run_whatever_the_path
 
 
 def test_a_job_per_step_runs_only_what_is_stale_and_never_trusts_an_old_result(toy):
-    on_cluster(toy, per="step").run(engine="local")
+    on_cluster(toy, per="step", memory_gb=1).run(engine="local")
     expected = results(toy.output)
     next(toy.cache.glob("sub-01/shift_*/series0.tsv")).unlink()
     run = toy.start("run", "--set", "execution.slurm.sbatch_args=[--hold]")
@@ -77,8 +77,9 @@ def test_a_job_per_step_runs_only_what_is_stale_and_never_trusts_an_old_result(t
     assert (run.end().status, run.last) == (1, "0 run, 1 cached, 1 failed")
     assert re.search(r"error: sub-01, shift: job \d+ was cancelled", run.err)
     toy.ran()
+    toy.order("shift", "01", "need 2000")
     assert not toy.run().failures
-    assert [call["SLURM_JOB_ID"] is not None for call in toy.calls()] == [True]
+    assert [call["SLURM_MEM_PER_NODE"] for call in toy.calls()] == ["1024", "2048"]
     assert (results(toy.output), any("sub-01/input" in text for text in scripts(toy))) == (expected, False)
 
 
