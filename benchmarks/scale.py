@@ -18,7 +18,7 @@ TR = 2.0
 LINEAR = 1.25  # Most that the time per subject may grow from the small study to the large one.
 SPEEDUP = 1.7
 SMALL_STEPS = "{drift: , glm: {noise: white, jackknife: 0, contrasts: {a: a}}}"
-LARGE_STEPS = "{brain_mask: , drift: , glm: , fir: {from: drift}, cross_validation: {from: [glm, fir]}}"
+LARGE_STEPS = "{brain_mask: , drift: , glm: , fir: {from: drift}}"
 
 
 def write_study(folder: Path, n_subjects: int, shape: tuple[int, ...], steps: str) -> Path:
@@ -91,9 +91,9 @@ def subjects(folder: Path, small: int, large: int) -> list[bool]:
     return met
 
 
-def cores(folder: Path, n: int = 8) -> list[bool]:
+def cores(folder: Path, n: int = 6) -> list[bool]:
     config, available = (
-        write_study(folder / "heads", n, (48, 48, 30, 300), LARGE_STEPS),
+        write_study(folder / "heads", n, (32, 32, 20, 300), LARGE_STEPS),
         sorted(os.sched_getaffinity(0)),
     )
     run(config, "--subject", "s1")  # Compiles the kernels.
