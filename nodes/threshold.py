@@ -77,6 +77,8 @@ class Threshold(Step[ThresholdParams]):
         calibrated = _calibrate(params, job, model) if params.method == "audit" else None
         job.provide("threshold", [write_correction(job.folder, params, model, calibrated)])
         job.describe(f"Maps were thresholded {_HOW[params.method].format(**vars(params))}.")
+        if params.method == "cluster" and params.cluster_p > 0.001:
+            job.warn("With cluster_p above 0.001, real noise gives large clusters too often; check it with null_audit.")
         if model.things.events:
             _apply(params, job, model, rule_of(params, model, calibrated))
 
@@ -122,7 +124,7 @@ def _apply(params: ThresholdParams, job: Job, model: Model, rule: Rule) -> None:
 
 def _describe_measured(params: ThresholdParams, job: Job, rule: Rule, case: Case) -> None:
     if isinstance(rule, ClusterSize):
-        sizes = np.sort(rule.null_sizes(case, job.rng("threshold")))
+        sizes = rule.null_sizes(case, job.rng("threshold"))
         least = sizes[-int(params.alpha * (len(sizes) + 1) + 1e-9)] + 1
         job.describe(f"A cluster of {'a t' if case.signed else 'an F'} map needed {least} voxels.")
     if isinstance(rule, RandomField) and case.scans.lattice:

@@ -36,8 +36,7 @@ def largest_clusters(
     corner = tuple(slice(size) for size in noise.mask.shape)
 
     def largest(excursion: Array) -> int:
-        inside = excursion & noise.mask
-        return int(np.bincount(scipy.ndimage.label(inside, structure)[0][inside], minlength=1).max())
+        return _largest(excursion & noise.mask, structure)
 
     def pair(random: np.random.Generator) -> list[int]:
         """The real and imaginary parts of one transform are independent fields."""
@@ -46,6 +45,36 @@ def largest_clusters(
         return [max(largest(part > z), largest(part < -z) if signed else 0) for part in (both.real, both.imag)]
 
     return np.ravel(thread_map(pair, rng.spawn((n + 1) // 2)))[:n]
+
+
+def largest_mixed_clusters(
+    frames: Array,
+    lattice: Lattice,
+    tail: float,
+    signed: bool,
+    connectivity: Connectivity,
+    n: int,
+    rng: np.random.Generator,
+) -> Array:
+    """The same for random mixtures of (frames, voxels) noise, which are smooth just where the noise is.
+
+    They are cut at the height that a share `tail` of their values passes.
+    """
+    unit = (frames / np.maximum(np.linalg.norm(frames, axis=0), 1e-30)).astype(np.float32)
+    weights = rng.standard_normal((n, len(frames)), np.float32)
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    sample = weights[:1000] @ unit[:, :: 1 + unit.shape[1] // 4000]
+    height, structure = np.quantile(np.abs(sample), 1 - 2 * tail), _structure(connectivity)
+
+    def largest(mixture: Array) -> int:
+        values = lattice.volume(mixture @ unit)
+        return max(_largest(values > height, structure), _largest(values < -height, structure) if signed else 0)
+
+    return np.array(thread_map(largest, weights))
+
+
+def _largest(inside: Array, structure: Array) -> int:
+    return int(np.bincount(scipy.ndimage.label(inside, structure)[0][inside], minlength=1).max())
 
 
 @dataclass(frozen=True)
@@ -62,10 +91,13 @@ class ClusterSize:
     _nulls: dict[tuple[object, bool], Array] = field(default_factory=dict, compare=False, repr=False)
 
     def null_sizes(self, case: Case, rng: np.random.Generator) -> Array:
+        """Sorted; at each rank the larger of the two simulations."""
         if (key := (case.scans.runs, case.signed)) not in self._nulls:
-            noise = Autocorrelation.of(task_band_noise(case.fit(self.stand_in)), require_lattice(case.scans, "cluster"))
-            z = -scipy.special.ndtri(self.forming_p / (1 + case.signed))
-            self._nulls[key] = largest_clusters(noise, z, case.signed, self.connectivity, self.n_simulations, rng)
+            frames, lattice = task_band_noise(case.fit(self.stand_in)), require_lattice(case.scans, "cluster")
+            tail, rest = self.forming_p / (1 + case.signed), (case.signed, self.connectivity, self.n_simulations, rng)
+            stationary = largest_clusters(Autocorrelation.of(frames, lattice), -scipy.special.ndtri(tail), *rest)
+            mixed = largest_mixed_clusters(frames, lattice, tail, *rest)
+            self._nulls[key] = np.maximum(np.sort(stationary), np.sort(mixed))
         return self._nulls[key]
 
     def corrected(self, case: Case, rng: np.random.Generator) -> Array:

@@ -12,7 +12,13 @@ from hemofit.methods.models.canonical import Canonical
 from hemofit.methods.models.fir import Fir
 from hemofit.methods.thresholds.base import Case
 from hemofit.methods.thresholds.calibrated import Calibrated
-from hemofit.methods.thresholds.clusters import ClusterSize, cluster_labels, clusters_of, largest_clusters
+from hemofit.methods.thresholds.clusters import (
+    ClusterSize,
+    cluster_labels,
+    clusters_of,
+    largest_clusters,
+    largest_mixed_clusters,
+)
 from hemofit.methods.thresholds.random_field import RandomField, euler_densities, resels
 from hemofit.methods.thresholds.randomization import Randomization, block_order, least_null_p
 from hemofit.methods.thresholds.smoothness import Autocorrelation
@@ -76,6 +82,16 @@ def test_simulated_cluster_sizes_are_those_of_the_real_noise_with_its_long_tail(
     ]
     simulated = largest_clusters(Autocorrelation.of(*in_mask(mixed[:48], BALL)), 2.576, True, "faces", 600, rng())
     assert 0.025 < np.mean(real > np.quantile(simulated, 0.95)) < 0.08
+
+
+def test_mixtures_of_the_noise_see_a_smooth_patch_that_one_autocorrelation_misses(fields):
+    patchy = np.random.default_rng(1).standard_normal((200, *SHAPE), np.float32)
+    patchy[:, :7] = fields[:200, :7]
+    y, lattice = in_mask(patchy, BALL)
+    real = [np.bincount(cluster_labels(np.sign(z) * (abs(z) > 2.576), lattice))[1:].max() for z in y]
+    stationary = largest_clusters(Autocorrelation.of(y[:48], lattice), 2.576, True, "faces", 100, rng())
+    mixed = largest_mixed_clusters(y[:48], lattice, 0.005, True, "faces", 200, rng())
+    assert np.mean(real > np.quantile(mixed, 0.95)) < 0.12 < 0.25 < np.mean(real > np.quantile(stationary, 0.95))
 
 
 def test_euler_densities_are_the_gaussian_ones_in_the_limit():
