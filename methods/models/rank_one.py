@@ -13,7 +13,8 @@ from ..arrays import Array
 from ..fitting.statistics import Statistics
 from ..parallel import chunks
 
-_BATCH = 2048
+_BATCH = 2000  # Voxels in a piece of work. With a power of two, the rows of its arrays would collide in the cache.
+_BATCH_ENTRIES = 2**20  # Of a piece's matrices.
 _MAX_ALTERNATIONS = 500
 _MAX_SQUARINGS = 18
 _LONGEST_LEAP = 50.0  # In steps.
@@ -34,10 +35,10 @@ def multiplicity(n: int) -> Array:
     return np.where(np.equal(*np.tril_indices(n)), 1.0, 2.0)[:, None]
 
 
-def batches(statistics: Statistics) -> list[Array]:
+def batches(statistics: Statistics, couplings: Array) -> list[Array]:
     """The voxels in pieces of work, each sorted by group. Small groups share a piece."""
     order = np.argsort(statistics.group, kind="stable")
-    return [order[part] for part in chunks(len(order), _BATCH)]
+    return [order[part] for part in chunks(len(order), min(_BATCH, 64 + _BATCH_ENTRIES // max(couplings.shape[1:])))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +101,13 @@ def _solved(system: Array, right: Array) -> tuple[Array, Array]:
 
     solution = solve(system, right)
     return solution, dots(solution, right)
+
+
+def put_responses(coefficients: Array, voxels: Array, amplitudes: Array, kernel: Array) -> None:
+    """Write amplitude x kernel into these voxels' `coefficients` (columns, all voxels)."""
+    responses = amplitudes.astype(np.float32)[:, None] * kernel.astype(np.float32)
+    adjacent = (np.diff(voxels) == 1).all()
+    coefficients[:, slice(voxels[0], voxels[-1] + 1) if adjacent else voxels] = responses.reshape(-1, len(voxels))
 
 
 def dots(first: Array, second: Array) -> Array:

@@ -20,7 +20,7 @@ from ..parallel import thread_map
 from ..timing import Timing
 from .base import ResponseModel
 from .hierarchy import Evidence, Prior
-from .rank_one import RankOne, batches, couplings
+from .rank_one import RankOne, batches, couplings, put_responses
 from .separable import KernelBasis, KernelModel, plausible_responses
 
 _SMOOTH = {3.0: 0.04, 1.5: 0.02}  # Any smooth curve: seconds of correlation, and variance relative to the peak.
@@ -92,9 +92,9 @@ class Regularized(KernelModel):
         def solve(voxels: Array) -> None:
             amplitudes, kernel = evidence(voxels).factors(prior)
             amplitudes *= scale[voxels] / basis.sizes[:, None]
-            coefficients[:, voxels] = (amplitudes[:, None] * (basis.shapes @ kernel)).reshape(len(mixing), -1)
+            put_responses(coefficients, voxels, amplitudes, basis.shapes @ kernel)
 
-        thread_map(solve, batches(statistics))
+        thread_map(solve, batches(statistics, coupled))
         return coefficients
 
 

@@ -16,7 +16,7 @@ from ..hrf import canonical
 from ..parallel import thread_map
 from ..timing import Timing
 from .fir import Fir
-from .rank_one import RankOne, alternate, batches, couplings, leading_right_vector
+from .rank_one import RankOne, alternate, batches, couplings, leading_right_vector, put_responses
 from .shape import shape_measures
 
 _TOLERANCE = 1e-8  # Of y'y: the least gain for which an alternation goes on.
@@ -80,9 +80,9 @@ class Separable(KernelModel):
             if self.solver == "nonlinear":
                 starts = (kernel, np.repeat(_plausible(design)[:, :1], len(voxels), axis=1))
                 kernel = _best_of(problem, starts, statistics.yty[voxels])
-            fir[:, voxels] = (problem.amplitudes(kernel)[0][:, None] * kernel).reshape(design.n_columns, -1)
+            put_responses(fir, voxels, problem.amplitudes(kernel)[0], kernel)
 
-        thread_map(solve, batches(statistics))
+        thread_map(solve, batches(statistics, coupled))
         return fir
 
     def hypothesis(self, design: Design, contrast: Contrast) -> Hypothesis | None:

@@ -14,12 +14,12 @@ import numpy as np
 from ..arrays import Array
 from ..errors import AnalysisError
 from ..events import Events, typical_duration
-from ..fitting.design import Basis, convolve
+from ..fitting.design import MAX_COLUMNS, Basis, convolve
 from ..fitting.estimator import Predictor, Solution
 from ..fitting.scans import Run, Scans, orthonormal
-from ..fitting.statistics import Voxels, columns, voxel_blocks
+from ..fitting.statistics import Voxels, columns
 from ..hrf import canonical
-from ..parallel import thread_map
+from ..parallel import chunks, thread_map
 from ..timing import slice_clocks
 from ..validation.cross_validation import NO_ROWS
 from ..validation.folds import at_most
@@ -124,7 +124,9 @@ class _TrialRun:
         offset = slice_clocks(self.scans.timings)[0][clock, self.index]
         timing = replace(self.run.timing, start=self.run.timing.start + offset, slices="acquired")
         each = Events.of(events.onset, [f"{trial:07}" for trial in range(len(events))], events.duration)
-        return convolve(self.basis, [timing], [each]).x[0].reshape(timing.n_volumes, len(events), -1)
+        pieces = chunks(len(each), MAX_COLUMNS // len(self.basis.names))
+        x = np.hstack([convolve(self.basis, [timing], [each.take(np.r_[piece])]).x[0] for piece in pieces])
+        return x.reshape(timing.n_volumes, len(events), -1)
 
     @cached_property
     def seen(self) -> Array:
@@ -165,7 +167,7 @@ class _TrialRun:
 
     def _pieces(self, x: Array, voxels: Array) -> list[Array]:
         size = 4096 if self.kernels.shape[1] == 1 else 1 + 2**20 // (x.shape[1] * max(x.shape[1:]))
-        return [voxels[part] for _, part in voxel_blocks(np.zeros(len(voxels), int), size)]
+        return [voxels[part] for part in chunks(len(voxels), size)]
 
     def amplitudes(self, strength: float | None) -> Array:
         """(seen trials, voxels), by ridge, or without a `strength` by least-squares-separate."""

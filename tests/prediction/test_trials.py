@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import linalg
@@ -82,5 +80,12 @@ def test_a_trial_without_volumes_and_a_run_without_trials_are_left_out():
     subject = simulate(snr=2, n_voxels=3, n_runs=3)
     first, second, third = subject.events
     events = [joined([first, Events.of(298, "c00")]), second, third.take(np.zeros(len(third), bool))]
-    found = single_trials(CANONICAL, replace(subject.scans), events)
+    found = single_trials(CANONICAL, subject.scans, events)
     assert [len(run) for run in found.amplitudes] == [len(first), len(second), 0] and not found.seen[0][-1]
+
+
+def test_a_run_may_have_more_trials_times_lags_than_a_design_may_have_columns():
+    subject = simulate(snr=5, n_voxels=1, n_runs=1, n_volumes=1150)
+    found = single_trials(Estimator(Separable()), subject.scans, subject.events, strength=0.3)
+    truth = subject.amplitudes[[int(name[1:]) for name in subject.events[0].condition], 0]
+    assert 11 * len(truth) > 5000 and np.corrcoef(found.amplitudes[0][:, 0], truth)[0, 1] > 0.7
