@@ -49,8 +49,7 @@ class ModelParams(Params):
 
     def drift_for(self, drift: Drift) -> Drift:
         """A filter on the data alone cannot be prewhitened, so such a fit takes the filter's terms as regressors."""
-        joint = drift.basis == "highpass" and getattr(self, "noise", "white") != "white"
-        return replace(drift, joint=True) if joint else drift
+        return replace(drift, joint=drift.basis == "highpass" and getattr(self, "noise", "white") != "white")
 
 
 M = TypeVar("M", bound=ModelParams)

@@ -15,7 +15,7 @@ def compared(folder, runs, fits):
 
 
 def test_on_the_localizer_nonlinear_beats_svd_which_beats_fir(data, tmp_path):
-    lagged = {"window": 19.2, "contrasts": {"all": "clicDaudio"}}
+    lagged = {"window": 19.2, "noise": "white", "contrasts": {"all": "clicDaudio"}}
     fits = {"fir": lagged} | {name: lagged | {"use": "separable", "solver": name} for name in ("svd", "nonlinear")}
     (run,) = real_runs(data, "localizer")
     bold = nib.load(run["bold"])

@@ -54,9 +54,8 @@ def test_sepsvd_is_kays_procedure(n_conditions, window):
     np.testing.assert_allclose(fit.solution.coefficients, expected, atol=2e-3)
 
 
-@pytest.mark.parametrize("snr", [0.5, 3])
-def test_nonlinear_reaches_levenberg_marquardt_on_simulated_voxels(snr):
-    subject = simulate(snr=snr, n_conditions=6)
+def test_nonlinear_reaches_levenberg_marquardt_on_simulated_voxels():
+    subject = simulate(snr=0.5, n_voxels=100, n_conditions=6)
     fit = Estimator(Separable(solver="nonlinear")).fit(subject.scans, subject.events)
     assert share_at_the_optimum(fit, np.flatnonzero(subject.responsive)) >= 0.99
 

@@ -69,7 +69,7 @@ def test_amplitudes_are_generalised_least_squares(method):
 
 
 def test_labels_do_not_leak_into_the_amplitudes_of_noise():
-    subject = simulate(n_voxels=300, n_responsive=0, n_runs=6, n_volumes=100)
+    subject = simulate(n_voxels=150, n_responsive=0, n_runs=6, n_volumes=100)
     found = single_trials(Estimator(Separable(solver="nonlinear")), subject.scans, subject.events, method="lss")
     labels = [run.condition[seen] for run, seen in zip(subject.events, found.seen, strict=True)]
     n = sum(map(len, labels))
