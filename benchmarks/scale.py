@@ -91,7 +91,7 @@ def subjects(folder: Path, small: int, large: int) -> list[bool]:
     return met
 
 
-def cores(folder: Path, n: int = 6) -> list[bool]:
+def cores(folder: Path, n: int = 8) -> list[bool]:
     config, available = (
         write_study(folder / "heads", n, (32, 32, 20, 300), LARGE_STEPS),
         sorted(os.sched_getaffinity(0)),
