@@ -16,7 +16,7 @@ import numpy as np
 from ..arrays import Array
 from .rank_one import RankOne, dots, multiplicity
 
-_LEAST_STEPS, _MOST_STEPS, _LEARNING_STEPS = 3, 30, 12
+_LEAST_STEPS, _MOST_STEPS, _FREE_STEPS, _LEARNING_STEPS = 3, 30, 4, 12
 _SETTLED = 0.01  # A step that changes the fitted response by less, in noise variances, is the last.
 _INDEPENDENT = 50  # Voxels share noise, so any number of them is worth no more than this many independent ones.
 _PRIOR_SPREAD, _PRIOR_VOXELS = 0.3, 5  # Before any data, `spread` is this share of `latitude`, worth so many voxels.
@@ -85,21 +85,24 @@ class Evidence:
     problem: RankOne
     dof: float
 
-    def start(self, prior: Prior) -> Posterior:
-        """One step with the kernel's scale and sign left free.
+    def start(self, prior: Prior, n_steps: int) -> Posterior:
+        """A few steps with the kernel's scale and sign left free.
 
-        After strong prewhitening, a kernel that is only roughly right can fit with the wrong sign, and no step that
-        holds the scale could then turn it over.
+        After strong prewhitening, a kernel that is only roughly right can fit with the wrong sign, and steps that
+        hold the scale cannot turn it over and approach the answer only slowly.
         """
         n, size = len(self.problem.group), len(prior.mean)
         kernel, ones = np.repeat(prior.mean[:, None], n, axis=1), np.ones(n)
         system, right = self.problem.amplitude_system(kernel)
         strength = 4 * _trace(prior.pattern, system) / self.dof + 1e-12  # As if a quarter of the variance responded.
         first = Posterior(kernel, np.zeros((size * (size + 1) // 2, n)), right, system, strength, ones, ones)
-        kernel = self.kernel_step(prior, self.amplitude_step(prior, first), 1.0).kernel
-        along = prior.mean @ kernel
-        scale = np.copysign(np.maximum(np.abs(along), 0.3 * np.sqrt(dots(kernel, kernel)) + 1e-30), along)
-        return self.amplitude_step(prior, replace(first, kernel=kernel / scale))
+        now = self.amplitude_step(prior, first)
+        for _ in range(n_steps):
+            kernel = self.kernel_step(prior, now, 1.0).kernel
+            along = prior.mean @ kernel
+            scale = np.copysign(np.maximum(np.abs(along), 0.3 * np.sqrt(dots(kernel, kernel)) + 1e-30), along)
+            now = self.amplitude_step(prior, replace(first, kernel=kernel / scale))
+        return now
 
     def amplitude_step(self, prior: Prior, now: Posterior) -> Posterior:
         from .kernels import outer, solve_and_invert
@@ -133,7 +136,7 @@ class Evidence:
 
     def factors(self, prior: Prior) -> tuple[Array, Array]:
         """The posterior mean amplitudes and kernels. Each voxel stops once its kernel has settled."""
-        evidence, now = self, self.start(prior)
+        evidence, now = self, self.start(prior, 1)
         amplitudes, kernel, active = now.amplitudes.copy(), now.kernel.copy(), np.arange(len(now.variance))
         for step in range(1, _MOST_STEPS + 1):
             before, now = now.kernel, evidence.amplitude_step(prior, evidence.kernel_step(prior, now))
@@ -150,7 +153,7 @@ class Evidence:
     def learn(self, prior: Prior) -> Prior:
         """The prior under which these voxels are most probable."""
         n = len(self.problem.group)
-        worth, now = 1 / (1 / n + 1 / _INDEPENDENT), self.start(prior)
+        worth, now = 1 / (1 / n + 1 / _INDEPENDENT), self.start(prior, _FREE_STEPS)
         for _ in range(_LEARNING_STEPS):
             tightness, now = now.tightness, self.amplitude_step(prior, self.kernel_step(prior, now))
             prior = replace(_with_kernels(prior, now, tightness, worth), pattern=_pattern(now, worth))
@@ -179,6 +182,7 @@ def _pattern(now: Posterior, worth: float) -> Array:
     n, weight = len(now.amplitudes), now.strength / len(now.strength)
     seen = (now.amplitudes * weight) @ now.amplitudes.T + _unpacked(now.amplitude_covariance @ weight[:, None], n)[0]
     variance = np.trace(seen) / n
-    shared = max((seen.sum() - n * variance) / max(n * (n - 1), 1), 0)
+    # A few voxels cannot show that conditions are quite alike; left free, their differences would be shrunk away.
+    shared = np.clip((seen.sum() - n * variance) / max(n * (n - 1), 1), 0, variance * worth / (worth + 1))
     alike = shared + (variance - shared) * np.eye(n)
     return (worth * seen + n * alike) / (worth + n) + 1e-6 * variance * np.eye(n)
