@@ -151,9 +151,10 @@ class _SubjectBuilder(_Builder):
         )
         params = ReportParams(subject=self.subject, steps=shown, config=config)
         sources = {port("record", index): (task, "record") for index, task in enumerate(tasks)}
-        # The config shown holds paths, so the report keeps one folder and is rewritten when they change.
+        # The config shown holds paths, so the folder is named without it and the report is rewritten when they change.
+        folder = self.folder / f"{REPORT}_{_digest(*(task.folder.name for task in tasks))}"
         names = [task.title for task in tasks]
-        return Task(self.subject, REPORT, Report, params, self.folder / REPORT, "", sources=sources, branches=names)
+        return Task(self.subject, REPORT, Report, params, folder, "", sources=sources, branches=names)
 
 
 def subject_unit(

@@ -91,7 +91,7 @@ def test_one_core_and_two_give_the_same_bytes(config, tmp_path):
 
 def test_a_new_window_or_new_events_redo_no_preprocessing(copy):
     assert ran(copy, "steps.fir.window=14") == {"fir", "crossValidation", "report"}
-    assert ran(copy) == {"report"}
+    assert ran(copy) == set()
     events = copy.parent / "run1_events.tsv"
     events.write_text("".join(events.read_text().splitlines(keepends=True)[:-1]))
     assert ran(copy, f"input.runs.0.events={events}") == {"input", "myGlm", "fir", "crossValidation", "report"}

@@ -1,0 +1,45 @@
+"""The manual stays true: its configs are valid, its links lead somewhere, and its Python runs."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from hemofit.pipeline.config import read_config
+from hemofit.pipeline.document import presets
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def fenced(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "text", [pytest.param(text, id=f"{page.stem}-{n}") for page in PAGES for n, text in enumerate(fenced(page, "yaml"))]
+)
+def test_every_config_in_the_docs_is_valid(text, tmp_path):
+    (tmp_path / "config.yaml").write_text(text)
+    assert read_config(tmp_path / "config.yaml").instances
+
+
+@pytest.mark.parametrize("preset", presets())
+def test_every_preset_is_valid(preset):
+    assert read_config({"extends": preset, "input": {"bids": "study"}}).instances
+
+
+def test_links_lead_somewhere_and_the_readme_lists_every_page():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text()):
+            assert "://" in target or (page.parent / target).exists(), f"{page.name}: {target}"
+    assert {page.name for page in PAGES[1:]} <= set(re.findall(r"docs/([\w-]+\.md)", PAGES[0].read_text()))
+
+
+def test_the_python_page_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in fenced(ROOT / "docs/python.md", "python"):
+        exec(code, names)
+    assert names["tests"]["difference"].p.shape == (1,)
+    assert list(tmp_path.rglob("*statmap.tsv"))
