@@ -108,7 +108,7 @@ def test_thousands_or_decimals_is_asked(tmp_path, content, mark):
         ('a,b\n"1,2\n3,4\n5,6\n', "line 2: a quoted cell is not closed"),
         ("a\tb\n1,5\t2\n2.5\t2\n", "line 3: a is '2.5', and it is not clear"),
         (b"a\tb\n1\t2\0\0\n3\t4\n", "line 2: it holds a NUL"),
-        (gzip.compress(b"a\tb\n1\t2\n" * 50)[:-12], "truncated"),
+        (gzip.compress(b"a\tb\n1\t2\n" * 50, mtime=0)[:-12], "truncated"),
         ("a\tb\n", "no values"),
     ],
 )
