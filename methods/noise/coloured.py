@@ -17,6 +17,7 @@ from .gaps import training_part
 from .problem import Problem, span, within
 from .sandwich import Exposure, Results
 from .spectra import Spectra
+from .tempering import strength, tempered
 from .unevenness import Studentiser, Unevenness, leverage_by_volume
 from .white import without_rounding
 
@@ -75,11 +76,17 @@ def _halves(cell: Array, scale: Array) -> list[Array]:
 
 
 class Prewhitened:
-    """Voxels of like colour share their weights, and so one X'X. Tests use each voxel's own spectrum."""
+    """Voxels of like colour share their weights, and so one X'X. Tests use each voxel's own spectrum.
+
+    `filtered` says that most voxels' spectra fall as steeply as a low-pass filter leaves them.
+    """
 
     def __init__(self, problem: Problem, spectra: Spectra) -> None:
         self.problem, self.spectra, scans = problem, spectra, problem.scans
         centres, colour = colours(spectra.log_power, np.sqrt(problem.bands.counts))
+        self.filtered = bool(strength(centres, problem.bands.centres_hz)[colour].mean() < 0.5)
+        if spectra.robust:
+            centres = tempered(centres, problem.bands.centres_hz, problem.bands.counts)
         code = scans.clock * len(centres) + colour
         used = np.flatnonzero(np.bincount(code))
         group = np.searchsorted(used, code)
@@ -148,7 +155,7 @@ class Prewhitened:
         n_columns, n_voxels = statistics.xty.shape
         results = [Results(hypothesis, n_voxels, max(statistics.dof - n_columns, 1)) for hypothesis in hypotheses]
         log_power = self.spectra.log_power.reshape(-1, n_voxels)
-        factors = self._unevenness(exposures) if self.spectra.uneven else None
+        factors = self._unevenness(exposures) if self.spectra.robust else None
 
         def test(block: tuple[int, Voxels]) -> None:
             group, voxels = block

@@ -42,11 +42,11 @@ class Uncertainty:
 class Spectra:
     """`log_power` (runs, bands, voxels): the log of the noise variance of each cosine in the band.
 
-    `spikes` are the rows of volumes that belong to no such noise, and are left out of the fit. With `uneven`,
-    tests also allow for variance that changes over time.
+    `spikes` are the rows of volumes that belong to no such noise, and are left out of the fit. With `robust`,
+    the weights are tempered, and tests also allow for variance that changes over time.
     """
 
     log_power: Array
     uncertainty: Uncertainty
     spikes: tuple[int, ...] = ()
-    uneven: bool = False
+    robust: bool = False

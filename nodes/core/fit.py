@@ -20,7 +20,7 @@ from .fit_outputs import describe_drift, publish_design, publish_tests, unit_of
 from .fit_views import show_fit
 from .job import Job, Voxels
 from .model import Analysis, Contrasts, ModelParams, ModelStep
-from .noise import Noise, describe_noise, noise_model, report_spikes
+from .noise import Noise, describe_noise, noise_model, report_noise
 from .params import Names
 from .preview import Inspection
 from .scans import Loaded, nuisance_runs
@@ -104,7 +104,7 @@ class FitStep(ModelStep[F]):
         for sentence in (self.summary(params, fit), describe_drift(job.inputs.drift, loaded.scans.timings)):
             job.describe(sentence)
         job.describe(describe_noise(params.noise))
-        report_spikes(job, fit)
+        report_noise(job, fit)
         warn_of_task_motion(job, events)
         show_fit(job, fit, voxels, contrasts, tests, maps, measures, errors, unit)
         summed = [name for name, weight in zip(fit.design.basis.names, fit.design.basis.effect, strict=True) if weight]

@@ -72,8 +72,13 @@ def describe_noise(noise: Noise) -> str:
     return "Noise was taken to be white."
 
 
-def report_spikes(job: Job, fit: Fit) -> None:
-    """Say which volumes the noise model left out, counted from the first stored volume."""
+def report_noise(job: Job, fit: Fit) -> None:
+    """Say if the series look filtered, and which volumes were left out, counted from the first stored volume."""
+    if isinstance(fit.weighted, Prewhitened) and fit.weighted.filtered:
+        job.warn(
+            "The series look low-pass filtered. noise: auto then weights all frequencies alike, and its tests allow "
+            "for their colour; an AR model undoes the filter, which biases effects."
+        )
     if not (isinstance(fit.weighted, Prewhitened) and fit.weighted.spectra.spikes):
         return
     spikes = fit.weighted.problem.spikes

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import fft, linalg
+from scipy import fft, linalg, signal
 
 from hemofit.methods.audit.designs import pretend_events
 from hemofit.methods.drift import Drift
@@ -204,3 +204,14 @@ def test_prewhitening_takes_a_high_pass_filter_only_jointly():
     fit = estimator.fit(Scans.of(y, [Run.of(TIMING, Drift("highpass", joint=True))], "none"), events)
     assert fit.effects.mean() == pytest.approx(2, abs=0.03)
     assert fit.residuals().std() == pytest.approx(0.2, rel=0.1)
+
+
+@pytest.mark.parametrize(("kind", "cutoff_hz"), [("lowpass", 0.08), ("highpass", 0.015), ("bandpass", (0.01, 0.08))])
+def test_auto_does_not_undo_a_temporal_filter(kind, cutoff_hz):
+    rng, timing = np.random.default_rng(10), Timing(2.0, 400)
+    events, sos = [random_events(timing, rng, "a")], signal.butter(4, cutoff_hz, kind, fs=0.5, output="sos")
+    noise, response = varied_noise(rng, 400, 3000), Canonical().design([timing], events).x[0]
+    y = signal.sosfiltfilt(sos, noise + response * (np.arange(3000) % 3 == 0), axis=0)
+    white, auto = (Estimator(Canonical(), n).test(scans_of(y, [timing]), events, ONE)["c"] for n in (White(), Auto()))
+    assert auto.effect[::3].mean() > 0.85 * white.effect[::3].mean() > 0.4
+    assert 0.01 < (auto.p[np.arange(3000) % 3 > 0] < 0.05).mean() < 0.07  # Timid after a low-pass, never liberal.

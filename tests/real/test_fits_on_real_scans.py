@@ -52,3 +52,12 @@ def test_studyforrest_from_raw(data, tmp_path):
     world = nib.affines.apply_affine(t.affine, np.transpose(np.unravel_index(best, t.shape)))
     brain = nib.affines.apply_affine(t.affine, np.argwhere(t.get_fdata() != 0))
     assert np.median(world[:, 1]) < np.percentile(brain[:, 1], 25), "they must lie at the back of the head"
+
+
+def test_the_filtered_mt_series_keeps_its_response_under_the_default_noise(data, tmp_path):
+    run = {"bold": data / "task/mt_roi/bold.tsv", "events": data / "task/mt_roi/events.tsv", "tr": 2}
+    glm = {"use": "glm", "scale": "none", "jackknife": 0, "contrasts": {"c": "motion1"}}
+    results = analyse(tmp_path, [run], {"auto": glm, "white": glm | {"noise": "white", "from": "input"}}).folder
+    auto, white = (table(results, f"*desc-{name}_stat-effect_statmap.tsv").iloc[0, 0] for name in ("auto", "white"))
+    assert auto == pytest.approx(white, rel=0.15)
+    assert table(results, "*desc-auto_stat-z_statmap.tsv").iloc[0, 0] > 4
