@@ -23,8 +23,8 @@ _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 @lru_cache(maxsize=1)
-def _controller(_scipy_loaded: bool) -> ThreadpoolController:
-    """The loaded BLAS libraries; scipy brings a second one when it is imported."""
+def _controller(_n_modules: int) -> ThreadpoolController:
+    """The loaded BLAS and OpenMP libraries. Any import may bring another."""
     return ThreadpoolController()
 
 
@@ -35,7 +35,7 @@ def threads(n: int) -> Iterator[None]:
 
     token = _threads.set(n)
     try:
-        with _controller("scipy.linalg" in sys.modules).limit(limits=1):
+        with _controller(len(sys.modules)).limit(limits=1):
             yield
     finally:
         _threads.reset(token)

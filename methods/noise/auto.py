@@ -1,6 +1,6 @@
 """The default noise model: a smooth spectrum per voxel and run, which knows its own uncertainty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .spectra import Spectra
 from .spikes import find_spikes
 
 _ROUNDS = 3
+_MOST_SHIFTS = 0.1  # Of the degrees of freedom.
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Auto(SpectralNoise):
     spikes: bool = True
 
     def spectra(self, problem: Problem) -> Spectra:
+        problem = _with_shifts(problem)
         scans, voxels = problem.scans, sample(problem.scans.n_voxels)
         cosines, clocks = problem.cosines(voxels), scans.clock[voxels]
         prior = Prior.initial(problem.bands.centres_hz, len(problem.parts), scans.n_voxels)
@@ -51,6 +53,20 @@ class Auto(SpectralNoise):
 
         thread_map(estimate, problem.blocks(scans.clock))
         return Spectra(log_power, posteriors[len(posteriors) // 2].uncertainty, tuple(problem.spikes.tolist()), True)
+
+
+def _with_shifts(problem: Problem) -> Problem:
+    """A response of one assumed shape comes a little early or late in most voxels, and that is not noise.
+
+    So the noise is estimated with each column's derivative fitted too, where there are volumes to spare for it.
+    """
+    design = problem.design
+    if design.shape[1] > 1 or design.n_columns > _MOST_SHIFTS * problem.dof:
+        return problem
+    slopes = np.zeros_like(design.x)
+    for _, rows in problem.parts:
+        slopes[:, rows] = np.gradient(design.x[:, rows], axis=1)
+    return Problem(problem.scans, replace(design, x=np.concatenate([design.x, slopes], axis=2)))
 
 
 def _pilots(problem: Problem, log_power: Array) -> list[Pilot]:

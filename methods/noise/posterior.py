@@ -15,7 +15,7 @@ from ..arrays import Array
 from .spectra import Uncertainty
 
 _SHAPE_SD, _SHAPE_OCTAVES, _SLOPE_SD = 0.7, 2.0, 0.3  # How voxels differ in log power, until more is learned.
-_MEAN_SD, _MEAN_OCTAVES = 1.5, 2.0  # How far the mean spectrum strays from a power law.
+_MEAN_SD, _MEAN_OCTAVES = 1.5, 1.4  # How far the mean spectrum strays from a power law.
 _INDEPENDENT_VOXELS = 50  # Voxels share signal, so however many there are, they count for no more than this.
 _FAR = 3.0  # A band's excess power counts only logarithmically beyond this, which keeps the scoring stable.
 
