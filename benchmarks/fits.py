@@ -77,7 +77,7 @@ def ours(task: str, model: str, noise: str, n_voxels: int = VOXELS, n_runs: int 
         statistics, coefficients = fit.weighted.statistics, fit.solution.coefficients
         if task == "test":
             return fit.raw_tests(FIRST)["first"].z[:1024].copy()
-        error = statistics.error(coefficients)
+        error = statistics.least_error(coefficients) if model == "fir" else statistics.error(coefficients)
         return coefficients[:, :1024].copy(), error[:1024].copy(), (1 - error / statistics.yty).mean()
 
     work(series(256, n_runs))  # Loads the compiled kernels.

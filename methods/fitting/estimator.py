@@ -17,7 +17,7 @@ from .contrasts import Contrast
 from .design import Design
 from .inference import Test
 from .scans import Scans
-from .statistics import Voxels, columns, voxel_blocks
+from .statistics import Voxels, columns, multiply_into, voxel_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Solution:
         product, matrices = np.empty((x.shape[1], len(self.clock)), np.float32), x.astype(np.float32)
 
         def multiply(block: tuple[int, Voxels]) -> None:
-            product[:, block[1]] = matrices[block[0]] @ columns(self.coefficients, block[1])
+            multiply_into(product, block[1], matrices[block[0]], columns(self.coefficients, block[1]))
 
         thread_map(multiply, voxel_blocks(self.clock))
         return product

@@ -199,17 +199,17 @@ def _centre(y: Array, timing: Timing, scale: Scale) -> None:
     def centre(voxels: slice) -> None:
         block = y[:, voxels]
         block[~kept] = 0
-        mean = block.sum(0, dtype=np.float64) / kept.sum()
+        mean = np.full(len(block), 1 / kept.sum(), np.float32) @ block  # Its rounding is left to the constant term.
         if not np.isfinite(mean).all():
             raise AnalysisError(f"{timing.name}: the series hold NaN or infinite values; mask those voxels")
         if scale != "none" and (mean <= 0).any():
             message = f"{timing.name}: a mean of {mean.min():.3g} has no percent change; centred data needs scale: none"
             raise AnalysisError(message, ("scale",))
-        block -= mean.astype(np.float32)
+        block -= mean
         if scale != "none":
-            block *= (100 / mean).astype(np.float32)
+            block *= 100 / mean
         block[~kept] = 0
-        if scale == "none" and (size := np.abs(block).max()) and not 1e-9 < size < 1e15:
+        if scale == "none" and (size := np.abs(block[:: 1 + len(block) // 16]).max()) and not 1e-9 < size < 1e15:
             raise AnalysisError(f"{timing.name}: changes of {size:.1g} are beyond single precision; rescale the series")
 
     thread_map(centre, chunks(y.shape[1]))

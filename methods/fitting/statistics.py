@@ -26,6 +26,14 @@ def columns(values: Array, voxels: Voxels) -> Array:
     return values[:, voxels] if isinstance(voxels, slice) else values.take(voxels, axis=1)
 
 
+def multiply_into(out: Array, voxels: Voxels, matrix: Array, values: Array) -> None:
+    """`out[:, voxels] = matrix @ values`, without a copy where the voxels are adjacent."""
+    if isinstance(voxels, slice):
+        np.matmul(matrix, values, out=out[:, voxels])
+    else:
+        out[:, voxels] = matrix @ values
+
+
 def pseudo_inverse(gram: Array) -> Array:
     """The inverse of X'X. A direction that the data say nothing about gets no weight."""
     diagonal = np.diag(gram)
@@ -69,10 +77,15 @@ class Statistics:
         coefficients, inverse = np.empty_like(self.xty), self.inverse.astype(self.xty.dtype)
 
         def solve(group: int, voxels: Voxels) -> None:
-            coefficients[:, voxels] = inverse[group] @ columns(self.xty, voxels)
+            multiply_into(coefficients, voxels, inverse[group], columns(self.xty, voxels))
 
         self.each(solve)
         return coefficients
+
+    def least_error(self, least_squares: Array) -> Array:
+        """The residual sum of squares of the least-squares coefficients b: y'y - b'X'y."""
+        parts = thread_map(lambda v: np.einsum("pv,pv->v", least_squares[:, v], self.xty[:, v]), chunks(len(self.yty)))
+        return np.maximum(self.yty - np.concatenate(parts), 0)
 
     def error(self, coefficients: Array) -> Array:
         """The residual sum of squares of any coefficients b: y'y - 2 b'X'y + b'X'X b."""

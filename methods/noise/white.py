@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..fitting.design import NEGLIGIBLE, Design, residual_volumes
 from ..fitting.inference import Hypothesis, Test
 from ..fitting.scans import Scans
-from ..fitting.statistics import Statistics, Voxels, columns, voxel_blocks
+from ..fitting.statistics import Statistics, Voxels, columns, multiply_into, voxel_blocks
 from ..parallel import thread_map
 from .sandwich import Exposure, Results
 from .spectra import Uncertainty
@@ -36,24 +36,21 @@ class Unweighted:
         self.x = [run.residual(design.x[:, rows], run.design_basis) for run, rows in scans.parts]
         self.x_data = [run.residual(x) if run.filtered.size else x for run, x in zip(scans.runs, self.x, strict=True)]
         self.nuisance = [np.empty((run.data_basis.shape[1], scans.n_voxels), np.float32) for run in scans.runs]
-        self.run_yty = np.empty((len(scans.runs), scans.n_voxels))
-        xty = np.empty((design.n_columns, scans.n_voxels), np.float32)
+        xty, yty = np.empty((design.n_columns, scans.n_voxels), np.float32), np.zeros(scans.n_voxels)
         stacked = np.concatenate(self.x_data, axis=1).astype(np.float32)
         bases = [run.data_basis.astype(np.float32) for run in scans.runs]
 
         def reduce(block: tuple[int, Voxels]) -> None:
             clock, voxels = block
             y = columns(scans.y, voxels)
-            xty[:, voxels] = stacked[clock].T @ y
+            multiply_into(xty, voxels, stacked[clock].T, y)
             for index, (_, rows) in enumerate(scans.parts):
                 self.nuisance[index][:, voxels] = fitted = bases[index].T @ y[rows]
-                rest = bases[index] @ fitted
-                rest -= y[rows]
-                self.run_yty[index, voxels] = np.einsum("tv,tv->v", rest, rest)
+                yty[voxels] += _left_by(bases[index], fitted, y[rows])
 
         thread_map(reduce, voxel_blocks(scans.clock))
         gram = np.asarray(sum(x.mT @ x for x in self.x))
-        self.statistics = Statistics(gram, scans.clock, xty, self.run_yty.sum(0), residual_volumes(scans.runs))
+        self.statistics = Statistics(gram, scans.clock, xty, yty, residual_volumes(scans.runs))
 
     def without(self, rows: Array) -> Statistics:
         """Deleting volumes H is fitting an indicator for each: X'y loses X_H' (I - Q_H Q_H')^+ y_H."""
@@ -73,9 +70,10 @@ class Unweighted:
                 dof -= len(local) - lost
         if not pieces:
             return whole
-        xty, yty = whole.xty.copy(), whole.yty.copy()
+        xty, yty = np.empty_like(whole.xty), whole.yty.copy()
 
         def downdate(clock: int, voxels: Voxels) -> None:
+            left = columns(whole.xty, voxels)
             for index, deleted, basis, extra, weighted in pieces:
                 y = (
                     self.scans.y[deleted, voxels]
@@ -83,10 +81,12 @@ class Unweighted:
                     else self.scans.y[np.ix_(deleted, voxels)]
                 )
                 y -= basis @ columns(self.nuisance[index], voxels)
-                xty[:, voxels] -= weighted[clock].T @ y
+                lost = weighted[clock].T @ y
+                left = np.subtract(left, lost, out=lost)
                 yty[voxels] -= np.einsum("tv,tv->v", y, y) + ((extra.T @ y) ** 2).sum(0)
+            xty[:, voxels] = left
 
-        whole.each(downdate)
+        whole.each(downdate, 1000)
         return Statistics(without_rounding(gram, whole.gram), whole.group, xty, np.maximum(yty, 0), dof)
 
     def test(self, hypotheses: Sequence[Hypothesis]) -> list[Test]:
@@ -95,7 +95,7 @@ class Unweighted:
         if len(self.x) > 1:
             return self._test_runs(hypotheses, coefficients)
         dof = statistics.dof - len(coefficients)
-        variance = np.maximum(statistics.error(coefficients), 1e-12 * statistics.yty + 1e-300) / dof
+        variance = np.maximum(statistics.least_error(coefficients), 1e-12 * statistics.yty + 1e-300) / dof
         return [_test(statistics, coefficients, variance, dof, hypothesis) for hypothesis in hypotheses]
 
     def _test_runs(self, hypotheses: Sequence[Hypothesis], coefficients: Array) -> list[Test]:
@@ -131,6 +131,16 @@ class Unweighted:
 
     def whiten(self, residuals: Array, voxels: Array | None = None) -> Array:
         return residuals
+
+
+def _left_by(basis: Array, fitted: Array, y: Array) -> Array:
+    """The sum of squares of y less `basis @ fitted`: by difference, except where that would lose digits."""
+    total = np.einsum("tv,tv->v", y, y).astype(float)
+    left = total - np.einsum("kv,kv->v", fitted, fitted)
+    if (drifting := np.flatnonzero(left < total / 5)).size:
+        rest = y.take(drifting, axis=1) - basis @ fitted[:, drifting]
+        left[drifting] = np.einsum("tv,tv->v", rest, rest)
+    return left
 
 
 def _deletion(basis: Array) -> tuple[Array, int]:

@@ -10,6 +10,7 @@ from ..arrays import Array
 from ..events import Events
 from ..fitting.estimator import Predictor, Solution
 from ..fitting.scans import Run, Scans, orthonormal
+from ..fitting.statistics import Voxels, columns, voxel_blocks
 from ..parallel import chunks, thread_map
 from .folds import Folds, at_most
 
@@ -130,32 +131,48 @@ def _r2_with_drift(scans: Scans, stimulus: Array) -> Array:
 
 def _score_random(scans: Scans, folds: Folds, solutions: Iterable[Solution], stimulus: Array) -> tuple[Array, Array]:
     """Kay's prediction accuracy and LFF-adjusted prediction accuracy. Fills `stimulus` with the prediction."""
-    error, squares = np.zeros(scans.n_voxels), np.zeros(scans.n_voxels)
-    totals = np.zeros((len(scans.runs), scans.n_voxels))
+    sums = np.zeros((len(scans.runs), 4, scans.n_voxels))
+    drifts = [_nuisance_fit(run, scans.y[part]) for run, part in scans.parts]
     for held_out, solution in zip(folds.held_out, solutions, strict=True):
-        for index, (run, part) in enumerate(scans.parts):
+        for (run, part), drift, own in zip(scans.parts, drifts, sums, strict=True):
             rows = held_out[(held_out >= part.start) & (held_out < part.stop)]
-            adjusted = scans.y[rows] - _predict_nuisance(scans.y[part], run, part, rows, solution)
-            stimulus[rows] = predicted = solution.predict(rows)
-            error += _squares(adjusted - predicted)
-            squares += _squares(adjusted)
-            totals[index] += adjusted.sum(0)
+            _score_rows(scans.y, run, part, rows, drift, solution, stimulus, own)
     counts = np.array([run.timing.kept.sum() for run in scans.runs])
-    adjusted_total = squares - (totals**2 / counts[:, None]).sum(0)
-    return 1 - error / (_squares(scans.y) + 1e-300), 1 - error / np.maximum(adjusted_total, 1e-300)
+    error, total, adjusted, _ = sums.sum(0)
+    adjusted -= (sums[:, 3] ** 2 / counts[:, None]).sum(0)
+    return 1 - error / (total + 1e-300), 1 - error / np.maximum(adjusted, 1e-300)
 
 
-def _predict_nuisance(y: Array, run: Run, part: slice, rows: Array, solution: Solution) -> Array:
-    """The nuisance effects at held-out `rows`, estimated from the run's other volumes."""
+def _nuisance_fit(run: Run, y: Array) -> Array:
+    basis = run.data_basis.T.astype(np.float32)
+    return np.hstack(thread_map(lambda voxels: basis @ y[:, voxels], chunks(y.shape[1])))
+
+
+def _score_rows(
+    y: Array, run: Run, part: slice, rows: Array, drift: Array, solution: Solution, stimulus: Array, sums: Array
+) -> None:
+    """Add to `sums` the squared error, the squared data, and the squares and sum of the data less its nuisance effects.
+
+    Those effects are estimated from the run's other volumes: the whole run's Q'y, `drift`, less the held-out part.
+    """
     local, training = rows - part.start, run.timing.kept
     training[local] = False
-    of_data, of_design = (
-        np.linalg.pinv(b * training[:, None], 1e-7) * training for b in (run.data_basis, run.design_basis)
-    )
-    from_data = run.data_basis[local].astype(np.float32) @ (of_data.astype(np.float32) @ y)
-    return from_data - run.design_basis[local].astype(np.float32) @ solution.times(
-        of_design @ solution.design.x[:, part]
-    )
+    data, design = (basis * training[:, None] for basis in (run.data_basis, run.design_basis))
+    held = run.data_basis[local]
+    spread = held @ np.linalg.pinv(data.T @ data, 1e-12)
+    absorbed = run.design_basis[local] @ (np.linalg.pinv(design, 1e-7) @ solution.design.x[:, part])
+    x = solution.design.x[:, rows]
+    held, spread, x, absorbed = (matrix.astype(np.float32) for matrix in (held, spread, x, absorbed))
+
+    def score(block: tuple[int, Voxels]) -> None:
+        clock, voxels = block
+        where = (rows, voxels) if isinstance(voxels, slice) else np.ix_(rows, voxels)
+        seen, coefficients = y[where], columns(solution.coefficients, voxels)
+        adjusted = seen - spread @ (columns(drift, voxels) - held.T @ seen) + absorbed[clock] @ coefficients
+        stimulus[where] = predicted = x[clock] @ coefficients
+        sums[:, voxels] += [_squares(adjusted - predicted), _squares(seen), _squares(adjusted), adjusted.sum(0)]
+
+    thread_map(score, voxel_blocks(solution.clock, 1000))
 
 
 def _evidence(scans: Scans, prediction: Array, bases: Sequence[Array], candidates: Array) -> Array:
