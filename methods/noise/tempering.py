@@ -15,7 +15,7 @@ _DEPTHS = (30.0, 150.0)  # Whitening is whole up to the first, and none from the
 
 
 def strength(log_power: Array, centres_hz: Array) -> Array:
-    """How fully to whiten (..., bands) spectra, from 1 to 0, by how far they fall below their power in the BOLD band."""
+    """How fully to whiten (..., bands) spectra, from 1 to 0, by how far they fall below the BOLD band's power."""
     inside = (centres_hz >= _BOLD_HZ[0]) & (centres_hz <= _BOLD_HZ[1])
     if not inside.any():
         return np.ones(log_power.shape[:-1])
