@@ -113,6 +113,10 @@ def jackknife(fit: Fit, subsets: Sequence[Array]) -> Errors:
 
 
 def snr_alt(amplitude: Sequence[Array], error: Sequence[Array]) -> list[Array]:
-    """Per model: the largest |amplitude| under any of the models, over this model's median error."""
+    """Per model: the largest |amplitude| under any of the models, over this model's median error.
+
+    A condition that the model leaves out has no error, and does not count.
+    """
     largest = np.max([np.abs(values).max(0) for values in amplitude], axis=0)
-    return [largest / np.maximum(np.median(values, axis=0), 1e-30) for values in error]
+    medians = (np.ma.median(np.ma.masked_equal(values, 0), axis=0).filled(np.inf) for values in error)
+    return [largest / median for median in medians]

@@ -64,6 +64,7 @@ def test_the_jackknife_equals_refitting(study, scheme):
 def test_snr_alt_shares_the_largest_amplitude():
     amplitudes, errors = [np.array([[1.0], [-6], [0]]), np.array([[4.0], [2], [1]])], [np.array([[1], [2], [9]])] * 2
     np.testing.assert_allclose(snr_alt(amplitudes, [errors[0], errors[1] * 3]), [[3], [1]])
+    np.testing.assert_allclose(snr_alt(amplitudes, [np.array([[0], [0], [2.0]])]), [[3]])
 
 
 def test_percent_change_is_relative_to_the_baseline_and_not_the_mean():
