@@ -13,8 +13,10 @@ from .posterior import Posterior, Prior
 from .problem import Problem
 from .spectra import Spectra
 from .spikes import find_spikes
+from .tempering import strength
 
-_ROUNDS = 3
+_ROUNDS, _ROUNDS_IF_STEEP = 3, 8  # A filter's cliff takes longer to learn.
+_FLOOR = 0.005  # Of the mean power.
 _MOST_SHIFTS = 0.1  # Of the degrees of freedom.
 
 
@@ -34,9 +36,15 @@ class Auto(SpectralNoise):
         prior = Prior.initial(problem.bands.centres_hz, len(problem.parts), scans.n_voxels)
         levels = np.zeros((len(problem.parts), 1))
         pilots = _pilots(problem, prior.mean + levels)
-        for step in range(_ROUNDS):
-            # Spikes are sought once the noise is roughly white, or every slow swing would pass for one.
-            if step == 1 and self.spikes and (spikes := _spikes(problem, pilots, cosines, clocks)):
+        steep = False
+        for step in range(_ROUNDS_IF_STEEP):
+            if not steep and strength(prior.mean, problem.bands.centres_hz).min() < 1:
+                steep, cosines = True, _floored(cosines)
+            if step >= _ROUNDS and not steep:
+                break
+            # Spikes are sought once the noise is roughly white, or every slow swing would pass for one. A low-pass
+            # filter leaves none.
+            if step == 1 and self.spikes and not steep and (spikes := _spikes(problem, pilots, cosines, clocks)):
                 problem = Problem(scans, problem.design, spikes)
                 pilots = _pilots(problem, prior.mean + levels)
             power = np.concatenate([pilots[clock].power(cosines[part]) for clock, part in voxel_blocks(clocks)], axis=2)
@@ -48,11 +56,18 @@ class Auto(SpectralNoise):
 
         def estimate(block: tuple[int, Voxels]) -> None:
             clock, part = block
-            departure = posteriors[clock].mode(pilots[clock].power(problem.cosines(part)))
+            own = _floored(problem.cosines(part)) if steep else problem.cosines(part)
+            departure = posteriors[clock].mode(pilots[clock].power(own))
             log_power[:, :, part] = departure + (prior.mean + levels)[:, :, None].astype(np.float32)
 
         thread_map(estimate, problem.blocks(scans.clock))
         return Spectra(log_power, posteriors[len(posteriors) // 2].uncertainty, tuple(problem.spikes.tolist()), True)
+
+
+def _floored(cosines: Array) -> Array:
+    """The data with a fixed white floor under it, or the pilot would rest on bands that a filter has emptied."""
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), cosines.shape[1])
+    return cosines + np.sqrt(_FLOOR * (cosines**2).mean(1, keepdims=True)) * signs
 
 
 def _with_shifts(problem: Problem) -> Problem:

@@ -214,4 +214,4 @@ def test_auto_does_not_undo_a_temporal_filter(kind, cutoff_hz):
     y = signal.sosfiltfilt(sos, noise + response * (np.arange(3000) % 3 == 0), axis=0)
     white, auto = (Estimator(Canonical(), n).test(scans_of(y, [timing]), events, ONE)["c"] for n in (White(), Auto()))
     assert auto.effect[::3].mean() > 0.85 * white.effect[::3].mean() > 0.4
-    assert 0.01 < (auto.p[np.arange(3000) % 3 > 0] < 0.05).mean() < 0.07  # Timid after a low-pass, never liberal.
+    assert 0.01 < (auto.p[np.arange(3000) % 3 > 0] < 0.05).mean() < 0.07
