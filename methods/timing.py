@@ -61,6 +61,11 @@ def run_rows(timings: Sequence[Timing]) -> list[slice]:
     return [slice(int(end) - timing.n_volumes, int(end)) for timing, end in zip(timings, ends, strict=True)]
 
 
+def within(rows: Array, part: slice) -> Array:
+    """Those of `rows` that fall in a run, counted from its start."""
+    return rows[(rows >= part.start) & (rows < part.stop)] - part.start
+
+
 def slice_clocks(timings: Sequence[Timing]) -> tuple[Array, Array | None]:
     """The distinct sampling offsets (clocks, runs) in seconds, and each slice's clock.
 

@@ -10,7 +10,7 @@ from ..errors import AnalysisError
 from ..parallel import thread_map
 from .design import dependent_columns
 from .estimator import Fit
-from .statistics import Voxels, columns, voxel_blocks
+from .statistics import Voxels, columns, sum_of_squares, voxel_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ def quality(fit: Fit) -> Quality:
         for run, rows in scans.parts:
             target = run.residual(y[rows])
             residual = target - run.residual(stimulus[rows], run.design_basis)
-            total, error = total + _squares(target), error + _squares(residual)
+            total, error = total + sum_of_squares(target), error + sum_of_squares(residual)
             nuisance[rows] = y[rows] - stimulus[rows] - residual
             nuisance[rows] -= nuisance[rows][run.timing.kept].mean(0)
         r2[voxels] = 1 - error / total
@@ -44,10 +44,6 @@ def quality(fit: Fit) -> Quality:
 
     thread_map(measure, voxel_blocks(scans.clock, 512))
     return Quality(r2, index)
-
-
-def _squares(values: Array) -> Array:
-    return np.einsum("tv,tv->v", values, values).astype(float)
 
 
 def amplitudes(fit: Fit, coefficients: Array) -> Array:

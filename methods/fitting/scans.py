@@ -12,7 +12,7 @@ from ..arrays import Array
 from ..drift import Drift
 from ..errors import AnalysisError
 from ..parallel import chunks, thread_map
-from ..timing import Timing, run_rows, slice_clocks
+from ..timing import Timing, run_rows, slice_clocks, within
 
 Scale = Literal["percent", "mean", "none"]
 
@@ -175,7 +175,7 @@ class Scans:
         """The scans with `rows` censored as well. Nothing of their values remains."""
         y, runs = self.y.copy(), []
         for run, part in self.parts:
-            local = rows[(rows >= part.start) & (rows < part.stop)] - part.start
+            local = within(rows, part)
             timing = replace(run.timing, censored=tuple(np.union1d(run.timing.censored, local).astype(int).tolist()))
             runs.append(replace(run, timing=timing) if local.size else run)
             y[part][local] = 0

@@ -26,6 +26,11 @@ def columns(values: Array, voxels: Voxels) -> Array:
     return values[:, voxels] if isinstance(voxels, slice) else values.take(voxels, axis=1)
 
 
+def sum_of_squares(values: Array) -> Array:
+    """Of each column of (volumes, voxels)."""
+    return np.einsum("tv,tv->v", values, values).astype(float)
+
+
 def multiply_into(out: Array, voxels: Voxels, matrix: Array, values: Array) -> None:
     """`out[:, voxels] = matrix @ values`, without a copy where the voxels are adjacent."""
     if isinstance(voxels, slice):

@@ -12,9 +12,10 @@ from ..fitting.inference import Hypothesis, Test
 from ..fitting.scans import Scans
 from ..fitting.statistics import Statistics, Voxels, columns, voxel_blocks
 from ..parallel import thread_map
+from ..timing import within
 from .bands import from_cosines, impulses, to_cosines
 from .gaps import training_part
-from .problem import Problem, span, within
+from .problem import Problem, span
 from .sandwich import Exposure, Results
 from .spectra import Spectra
 from .tempering import strength, tempered

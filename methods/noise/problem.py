@@ -11,7 +11,7 @@ from ..errors import AnalysisError
 from ..fitting.design import NEGLIGIBLE, Design, residual_volumes
 from ..fitting.scans import Run, Scans
 from ..fitting.statistics import Voxels, voxel_blocks
-from ..timing import run_rows
+from ..timing import run_rows, within
 from .bands import Bands, impulses, to_cosines
 
 
@@ -63,11 +63,6 @@ class Problem:
         xs = [gain[:, None] * x[clock] for gain, x in zip(gains, self.x, strict=True)]
         x = np.concatenate([x - basis @ (basis.T @ x) for x, basis in zip(xs, bases, strict=True)])
         return Whitened(np.concatenate(gains), bases, x, self.rows)
-
-
-def within(rows: Array, part: slice) -> Array:
-    """Those of `rows` that fall in a run, counted from its start."""
-    return rows[(rows >= part.start) & (rows < part.stop)] - part.start
 
 
 def span(columns: Array, sizes: Array | None = None) -> Array:

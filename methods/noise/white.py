@@ -12,6 +12,7 @@ from ..fitting.inference import Hypothesis, Test
 from ..fitting.scans import Scans
 from ..fitting.statistics import Statistics, Voxels, columns, multiply_into, voxel_blocks
 from ..parallel import thread_map
+from ..timing import within
 from .sandwich import Exposure, Results
 from .spectra import Uncertainty
 
@@ -58,7 +59,7 @@ class Unweighted:
         gram, dof = whole.gram.copy(), whole.dof
         pieces: list[tuple[Any, ...]] = []
         for index, (run, part) in enumerate(self.scans.parts):
-            local = rows[(rows >= part.start) & (rows < part.stop)] - part.start
+            local = within(rows, part)
             if (local := local[run.timing.kept[local]]).size:
                 x = self.x[index][:, local]
                 extra, _ = _deletion(run.design_basis[local])

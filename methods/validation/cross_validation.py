@@ -10,8 +10,9 @@ from ..arrays import Array
 from ..events import Events
 from ..fitting.estimator import Predictor, Solution
 from ..fitting.scans import Run, Scans, orthonormal
-from ..fitting.statistics import Voxels, columns, voxel_blocks
+from ..fitting.statistics import Voxels, columns, sum_of_squares, voxel_blocks
 from ..parallel import chunks, thread_map
+from ..timing import within
 from .folds import Folds, at_most
 
 NO_ROWS = np.empty(0, int)
@@ -97,10 +98,6 @@ def inner_accuracy(
     return Accuracy(r2, _evidence(seen, prediction, bases, r2 > 0))
 
 
-def _squares(values: Array) -> Array:
-    return np.einsum("tv,tv->v", values, values).astype(float)
-
-
 def _r2(scans: Scans, stimulus: Array, of_data: Sequence[Array], of_stimulus: Sequence[Array]) -> Array:
     """R² after projecting one basis per run out of the data, and one out of the stimulus effects."""
 
@@ -108,9 +105,9 @@ def _r2(scans: Scans, stimulus: Array, of_data: Sequence[Array], of_stimulus: Se
         total, error = np.full((2, voxels.stop - voxels.start), 1e-300)
         for (run, rows), data, model in zip(scans.parts, of_data, of_stimulus, strict=True):
             target = run.residual(scans.y[rows, voxels], data)
-            total += _squares(target)
+            total += sum_of_squares(target)
             target -= run.residual(stimulus[rows, voxels], model)
-            error += _squares(target)
+            error += sum_of_squares(target)
         return np.asarray(1 - error / total)
 
     return np.concatenate(thread_map(score, chunks(scans.n_voxels, 512)))
@@ -121,10 +118,10 @@ def _r2_with_drift(scans: Scans, stimulus: Array) -> Array:
 
     def score(voxels: slice) -> Array:
         error = sum(
-            _squares(run.residual(scans.y[rows, voxels]) - run.residual(stimulus[rows, voxels], run.design_basis))
+            sum_of_squares(run.residual(scans.y[rows, voxels]) - run.residual(stimulus[rows, voxels], run.design_basis))
             for run, rows in scans.parts
         )
-        return 1 - error / (_squares(scans.y[:, voxels]) + 1e-300)
+        return 1 - error / (sum_of_squares(scans.y[:, voxels]) + 1e-300)
 
     return np.concatenate(thread_map(score, chunks(scans.n_voxels, 512)))
 
@@ -135,7 +132,7 @@ def _score_random(scans: Scans, folds: Folds, solutions: Iterable[Solution], sti
     drifts = [_nuisance_fit(run, scans.y[part]) for run, part in scans.parts]
     for held_out, solution in zip(folds.held_out, solutions, strict=True):
         for (run, part), drift, own in zip(scans.parts, drifts, sums, strict=True):
-            rows = held_out[(held_out >= part.start) & (held_out < part.stop)]
+            rows = part.start + within(held_out, part)
             _score_rows(scans.y, run, part, rows, drift, solution, stimulus, own)
     counts = np.array([run.timing.kept.sum() for run in scans.runs])
     error, total, adjusted, _ = sums.sum(0)
@@ -170,7 +167,12 @@ def _score_rows(
         seen, coefficients = y[where], columns(solution.coefficients, voxels)
         adjusted = seen - spread @ (columns(drift, voxels) - held.T @ seen) + absorbed[clock] @ coefficients
         stimulus[where] = predicted = x[clock] @ coefficients
-        sums[:, voxels] += [_squares(adjusted - predicted), _squares(seen), _squares(adjusted), adjusted.sum(0)]
+        sums[:, voxels] += [
+            sum_of_squares(adjusted - predicted),
+            sum_of_squares(seen),
+            sum_of_squares(adjusted),
+            adjusted.sum(0),
+        ]
 
     thread_map(score, voxel_blocks(solution.clock, 1000))
 

@@ -10,8 +10,8 @@ from ...methods.noise.auto import Auto
 from ...methods.noise.autoregressive import Autoregressive
 from ...methods.noise.base import NoiseModel
 from ...methods.noise.coloured import Prewhitened
-from ...methods.noise.problem import within
 from ...methods.noise.white import White
+from ...methods.timing import within
 from .job import Job
 from .params import Params
 from .worsley import WorsleyParams
