@@ -28,6 +28,11 @@ def _controller(_n_modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def own_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @contextmanager
 def threads(n: int) -> Iterator[None]:
     """Let the methods use `n` threads inside this block."""
@@ -46,7 +51,7 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     pieces = list(items)
     n = _threads.get()
     if n is None:
-        with threads(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1):
+        with threads(own_cores()):
             return thread_map(function, pieces)
     if n == 1 or len(pieces) <= 1:
         return [function(piece) for piece in pieces]
