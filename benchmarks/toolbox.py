@@ -34,7 +34,10 @@ TESTERS: dict[str, tuple[Tester, tuple[str, ...]]] = {
     "gamma": (Nonlinear("gamma", noise=AUTO), (*COMMON, "four_conditions")),
     "exponentials": (Nonlinear("exponentials", noise=AUTO), ("one_event",)),
     "beta": (Nonlinear("beta", noise=AUTO), ("one_event",)),
-    "duration": (Nonlinear("duration", noise=AUTO, iterations=1), COMMON[:1]),  # Its test does not use the durations.
+    "duration": (
+        Nonlinear("duration", noise=AUTO, max_iterations=1),
+        COMMON[:1],
+    ),  # Its test does not use the durations.
     NONLINEARITY: (Volterra(noise=AUTO), COMMON),
 }
 

@@ -28,10 +28,10 @@ class Components:
         return Components(self.maps[order], self.courses[:, order], self.variance[order], self.converged)
 
 
-def prepared(scans: Scans, standardise: bool) -> Array:
-    """(kept volumes, voxels): the series without drift and confounds, of unit variance if `standardise`."""
+def prepared(scans: Scans, standardize: bool) -> Array:
+    """(kept volumes, voxels): the series without drift and confounds, of unit variance if `standardize`."""
     y = np.concatenate([run.residual(scans.y[rows])[run.timing.kept] for run, rows in scans.parts])
-    if standardise:
+    if standardize:
         y /= np.maximum(np.sqrt(np.einsum("tv,tv->v", y, y) / len(y)), 1e-20)
     return y
 

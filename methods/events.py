@@ -1,6 +1,6 @@
 """The events of a run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -59,6 +59,12 @@ def joined(parts: Sequence[Events]) -> Events:
 def conditions_of(runs: Sequence[Events]) -> tuple[str, ...]:
     """The conditions that occur in any run, sorted."""
     return tuple(sorted({str(name) for events in runs for name in events.condition}))
+
+
+def require_conditions(names: Iterable[str], conditions: Sequence[str], *parameter: str) -> None:
+    """Stop at the first of `names`, the value of `parameter`, that is not among the conditions."""
+    if unknown := [name for name in names if name not in conditions]:
+        raise AnalysisError(f"there is no condition {unknown[0]!r}; {suggest(unknown[0], conditions)}", parameter)
 
 
 def typical_duration(runs: Sequence[Events]) -> float:

@@ -1,7 +1,7 @@
 """The `components` step."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -16,11 +16,10 @@ from ..methods.models.canonical import Canonical
 from .core.blocks import Map, Panel, Plot, Table, Trace, Viewer
 from .core.fit_outputs import unit_of
 from .core.job import Job
-from .core.model import SCANS, ModelParams
+from .core.params import Applies
 from .core.preview import Inspection, Preview
-from .core.scans import Loaded, load_scans, nuisance_runs
+from .core.scans import SCANS, Loaded, ScanParams, load_for_analysis
 from .core.step import Step
-from .core.things import shared_space
 
 _NAMES = {
     "pca": "principal components",
@@ -31,18 +30,20 @@ _DEFAULT_COMPONENTS = 20
 _SHOWN = 4
 
 
-class ComponentsParams(ModelParams):
+class ComponentsParams(ScanParams):
     method: Literal["pca", "ica", "fuzzy"] = Field(
         "ica", description="Principal components, spatial ICA, or fuzzy clustering."
     )
     n_components: int | None = Field(
         None, ge=1, le=1000, description="Components or clusters. Default: 20, or fewer for small data."
     )
-    standardise: bool = Field(True, description="Give every voxel unit variance, so that the noisiest do not dominate.")
+    standardize: bool = Field(True, description="Give every voxel unit variance, so that the noisiest do not dominate.")
     fuzziness: float = Field(
         1.1, ge=1.01, le=5, description="For `fuzzy`: near 1 is k-means; too high, and all clusters become the same."
     )
     hrf: HrfName = Field("spm", description="The response with which components are ranked by likeness to the task.")
+
+    applies: ClassVar[Applies] = {"fuzziness": ("method", "fuzzy")}
 
 
 class Components(Step[ComponentsParams]):
@@ -57,14 +58,13 @@ class Components(Step[ComponentsParams]):
     @classmethod
     def preview(cls, params: ComponentsParams, inspection: Inspection) -> Preview:
         before = inspection.inputs
-        space = shared_space(before.series, before.timing)
-        _count(params, nuisance_runs(before.timing, before.drift, before.confounds, params.confounds), space.size)
+        _count(params, params.runs(before), before.series[0].size)
         return before
 
     def execute(self, params: ComponentsParams, job: Job) -> None:
-        loaded = load_scans(job.inputs, params.scale, params.confounds)
+        loaded = load_for_analysis(job, params, job.inputs.events)
         scans = loaded.scans
-        n, y = _count(params, scans.runs, scans.n_voxels), hunting.prepared(scans, params.standardise)
+        n, y = _count(params, scans.runs, scans.n_voxels), hunting.prepared(scans, params.standardize)
         if params.method == "fuzzy":
             found = hunting.fuzzy_clusters(y, n, params.fuzziness, job.rng("clusters"))
             if n > 1 and np.corrcoef(found.courses.T)[np.triu_indices(n, 1)].max() > 0.99:
@@ -92,7 +92,7 @@ class Components(Step[ComponentsParams]):
                 f"The component most like the task has a multiple correlation of {like.multiple[0]:.2f} with it.",
             )
         _publish(job, params, loaded, found, {"variance_share": found.variance} | columns, fitted)
-        scaled = " and brought to unit variance" if params.standardise else ""
+        scaled = " and brought to unit variance" if params.standardize else ""
         job.describe(
             f"The series were freed of drift and confounds{scaled}, and divided into {n} {_NAMES[params.method]}."
         )
@@ -123,7 +123,7 @@ def _publish(
         "membership"
         if params.method == "fuzzy"
         else "standard deviations"
-        if params.standardise
+        if params.standardize
         else unit_of(params.scale)
     )
     job.publish_image(loaded.voxels, found.maps, "components", sidecar={"Units": unit, "Order": order, "Names": names})

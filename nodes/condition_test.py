@@ -16,10 +16,11 @@ from ..methods.matching import conditions as two_samples
 from .core.blocks import Panel, Plot, Table, Trace
 from .core.fit_outputs import publish_tests, unit_of
 from .core.job import Job
-from .core.model import Analysis, ModelParams, ModelStep, Row
+from .core.model import ModelParams, Row
+from .core.model_step import Analysis, ModelStep
 from .core.preview import Inspection
-from .core.scans import Loaded, nuisance_runs
-from .core.things import shared_space
+from .core.scans import Loaded
+from .core.sentences import describe_fit
 from .core.voxel_views import Passing, show_maps, voxel_name
 
 _NAMES = {
@@ -28,7 +29,7 @@ _NAMES = {
     "kolmogorov_smirnov": "the Kolmogorov-Smirnov test",
 }
 _STATISTICS = {"mann_whitney": "U", "kolmogorov_smirnov": "D"}
-INDEPENDENCE = (
+_CAVEAT = (
     "This test assumes independent samples. Successive volumes are correlated, so its p values are usually too small; "
     "null_audit measures by how much."
 )
@@ -67,8 +68,7 @@ class ConditionTest(ModelStep[ConditionTestParams]):
     @classmethod
     def inspect(cls, params: ConditionTestParams, inspection: Inspection, events: Sequence[Events]) -> None:
         before, method = inspection.inputs, cls.estimator(params, {})
-        shared_space(before.series, before.timing)
-        runs = nuisance_runs(before.timing, before.drift, before.confounds, params.confounds)
+        runs = params.runs(before)
         labels = method.labels(before.timing, events)
         for name, contrast in params.contrasts_for(conditions_of(events)).items():
             with _naming(name):
@@ -83,7 +83,9 @@ class ConditionTest(ModelStep[ConditionTestParams]):
             with _naming(name):
                 found = method.compare(scans, labels, contrast)
             test = found.test.scaled(100 / (100 + found.baseline)) if params.scale == "percent" else found.test
-            files, published = publish_tests(job, voxels, {name: _as_means(contrast)}, {name: test}, conditions, unit)
+            files, published = publish_tests(
+                job, voxels, {name: _as_means(contrast)}, {name: test}, conditions, unit, caveat=_CAVEAT
+            )
             estimates |= published
             if stat := _STATISTICS.get(params.method):
                 job.publish_map(voxels, found.statistic, stat, stat, {"contrast": name})
@@ -95,20 +97,20 @@ class ConditionTest(ModelStep[ConditionTestParams]):
             panels.append(
                 _samples_panel(scans, best, first, second, unit, f"{name}: {voxel_name(voxels, scans, best)}")
             )
-        show_maps(job, "Differences between the samples' means", maps, INDEPENDENCE)
+        show_maps(job, "Differences between the samples' means", maps, _CAVEAT)
         caption = "Each comparison's strongest voxel, with the volumes of its two samples. Runs follow one another."
         job.show(
             Plot(title="The samples", section="results", caption=caption, panels=panels, columns=min(len(panels), 2))
         )
         columns = ["Comparison", "First sample", "Second sample", "Not used"]
-        job.show(Table(title="Volumes compared", section="design", caption=INDEPENDENCE, columns=columns, rows=rows))
-        job.find("result", "note", INDEPENDENCE)
-        job.describe(
-            f"Conditions were compared by {_NAMES[params.method]}, which assumes independent samples, allowing "
-            f"for drift, with a lag of {params.lag:g} s and without the volumes within {params.transition:g} s of a "
+        job.show(Table(title="Volumes compared", section="design", caption=_CAVEAT, columns=columns, rows=rows))
+        summary = (
+            f"Conditions were compared by {_NAMES[params.method]}, which assumes independent samples, "
+            f"with a lag of {params.lag:g} s and without the volumes within {params.transition:g} s of a "
             "transition."
         )
-        return Analysis(estimates)
+        describe_fit(job, params, summary)
+        return Analysis(estimates, {"caveat": _CAVEAT})
 
 
 @contextmanager

@@ -17,7 +17,7 @@ from ..methods.registration.resampling import view_on_grid
 from ..methods.registration.rigid import grid_centre, parameters_of
 from .core.blocks import Cine, Map
 from .core.job import Job
-from .core.params import Params
+from .core.params import NoParams
 from .core.preview import Inspection, Preview
 from .core.step import Step
 from .core.things import MOTION, Companion, require_grid, shared_space
@@ -26,20 +26,16 @@ from .preprocessing.companion_images import open_volume
 _LEAST_SIMILARITY = 1.04
 
 
-class CoregistrationParams(Params):
-    pass
-
-
-class Coregistration(Step[CoregistrationParams]):
+class Coregistration(Step[NoParams]):
     """Align the subject's anatomical image to the series, so that maps are shown on it. The series is not resampled."""
 
     kind = "coregistration"
-    Params = CoregistrationParams
+    Params = NoParams
     needs = ("series",)
     wants = ("timing", "anatomy")
 
     @classmethod
-    def preview(cls, params: CoregistrationParams, inspection: Inspection) -> Preview:
+    def preview(cls, params: NoParams, inspection: Inspection) -> Preview:
         before = inspection.inputs
         grid = require_grid(shared_space(before.series, before.timing), cls.kind)
         if min(grid.shape) < THIN:
@@ -47,7 +43,7 @@ class Coregistration(Step[CoregistrationParams]):
         _anatomy(before.other.get("anatomy", ()), before.timing[0].name)
         return before
 
-    def execute(self, params: CoregistrationParams, job: Job) -> None:
+    def execute(self, params: NoParams, job: Job) -> None:
         grid, name = require_grid(job.inputs.space, self.kind), job.inputs.timings[0].name
         image, its_grid = _anatomy(job.inputs.companions("anatomy"), name)
         anatomy, mean = its_grid.unflatten(image.read()[0]), summarise(job.inputs.series[0].blocks()).mean

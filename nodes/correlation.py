@@ -1,7 +1,6 @@
 """The `correlation` step."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -16,17 +15,18 @@ from ..methods.fitting.contrasts import Contrast, contrasts_of
 from ..methods.fitting.estimator import reporting_unit
 from ..methods.fitting.scans import Scans
 from ..methods.matching import correlation
-from ..methods.matching.references import Response
+from ..methods.matching.references import REFERENCE, Response
 from ..methods.timing import Timing
 from .core.blocks import Panel, Plot, Trace
-from .core.fit_outputs import describe_drift, publish_tests, unit_of
+from .core.fit_outputs import publish_tests, unit_of
 from .core.job import Job, Voxels
-from .core.model import Analysis, ModelParams, ModelStep, Row, provide_model
-from .core.noise import Noise, describe_noise, noise_model
+from .core.model import ModelParams, Row
+from .core.model_step import Analysis, ModelStep
+from .core.noise import Noise, noise_model, report_noise
 from .core.params import Location, OneOrMany, Params, Positive
-from .core.preview import Inspection, Preview
-from .core.scans import Loaded, load_scans, nuisance_runs
-from .core.things import shared_space
+from .core.preview import Inspection
+from .core.scans import Loaded
+from .core.sentences import describe_fit
 from .core.voxel_views import Passing, series_panel, show_maps, voxel_name
 
 _MOST_DELAYS = 200
@@ -86,7 +86,16 @@ class CorrelationParams(ModelParams):
         centre = 5.0 if self.hrf == "boxcar" and not self.reference else 0.0
         return tuple(sorted(set(self.delays or [centre + shift for shift in range(-2, 3)])))
 
+    @property
+    def needs_events(self) -> bool:
+        return not self.reference
+
+    @property
+    def has_responses(self) -> bool:
+        return False
+
     def contrasts_for(self, conditions: Sequence[str]) -> dict[str, Contrast]:
+        conditions = conditions or (REFERENCE,)
         return contrasts_of(self.contrasts or {"task": dict.fromkeys(conditions, 1 / len(conditions))}, conditions)
 
 
@@ -106,27 +115,12 @@ class Correlation(ModelStep[CorrelationParams]):
         )
 
     @classmethod
-    def preview(cls, params: CorrelationParams, inspection: Inspection) -> Preview:
-        if not params.reference or inspection.inputs.events:
-            return super().preview(params, inspection)
-        cls.inspect(params, inspection, ())
-        return replace(inspection.inputs, other={**inspection.inputs.other, "model": (cls, params)})
-
-    @classmethod
     def inspect(cls, params: CorrelationParams, inspection: Inspection, events: Sequence[Events]) -> None:
-        before = inspection.inputs
-        shared_space(before.series, before.timing)
+        before, runs = inspection.inputs, params.runs(inspection.inputs)
         method = cls.estimator(params, {"waveforms": _waveforms(params, before.timing)})
         design = method.design(before.timing, events)
-        runs = nuisance_runs(before.timing, before.drift, before.confounds, params.confounds)
         for contrast in params.contrasts_for(design.conditions).values():
             method.check(design, contrast.weights[0], runs)
-
-    def execute(self, params: CorrelationParams, job: Job) -> None:
-        if not params.reference or job.inputs.events:
-            return super().execute(params, job)
-        loaded = load_scans(job.inputs, params.scale, params.confounds)
-        provide_model(job, type(self), params, loaded.voxels, self.analyse(params, job, loaded, ()))
 
     def analyse(self, params: CorrelationParams, job: Job, loaded: Loaded, events: Sequence[Events]) -> Analysis:
         scans, voxels, unit = loaded.scans, loaded.voxels, unit_of(params.scale)
@@ -147,9 +141,8 @@ class Correlation(ModelStep[CorrelationParams]):
             }
             estimates |= published | {f"r:{name}": match.r, f"delay:{name}": match.delay}
             _show(job, params, name, match, maps, scans, voxels)
-        for sentence in (_summary(params), describe_drift(job.inputs.drift, scans.timings)):
-            job.describe(sentence)
-        job.describe(describe_noise(params.noise))
+        describe_fit(job, params, _summary(params))
+        report_noise(job, params.noise, match.weighted)
         return Analysis(estimates, state)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -15,9 +15,10 @@ from ..methods.validation.cross_validation import Scores, common_nuisance, cross
 from ..methods.validation.folds import DEFAULT_GAP, Folds, Scheme, make_folds
 from .core.comparison_views import show_comparison
 from .core.job import Job, Voxels
-from .core.model import NO_EVENTS, SCANS, Model, shared_voxels
-from .core.params import Params, Positive
+from .core.model import Model, shared_voxels
+from .core.params import Applies, Params, Positive
 from .core.preview import Inspection, Preview
+from .core.scans import NO_EVENTS, SCANS
 from .core.step import Step
 
 _MEASURES = {"r2_fit": "r2Fit", "r2_cv": "r2Cv", "r2_cv_adjusted": "r2CvAdjusted"}
@@ -40,6 +41,8 @@ class CrossValidationParams(Params):
         "`min_snr` under any model, or all. If too few qualify, all.",
     )
     min_snr: Positive = Field(10, description="The least jackknife SNR for `voxels: snr`.")
+
+    applies: ClassVar[Applies] = {"min_snr": ("voxels", "snr")}
 
 
 class CrossValidation(Step[CrossValidationParams]):

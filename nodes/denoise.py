@@ -1,6 +1,6 @@
 """The `denoise` step."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -10,9 +10,8 @@ from ..formats.tables import write_table
 from ..methods.validation.denoising import Components, Denoiser
 from .core.blocks import Map, Panel, Plot, Trace
 from .core.job import Job, Voxels
-from .core.model import SCANS, component_columns
-from .core.params import Params
-from .core.scans import load_scans
+from .core.params import Applies, Params
+from .core.scans import SCANS, component_columns, load_scans
 from .core.step import Step
 
 
@@ -21,6 +20,8 @@ class DenoiseParams(Params):
         "auto", description="Components per run. `auto` takes the fewest that predict held-out data about best."
     )
     max_components: int = Field(10, ge=1, le=100, description="The most that `auto` tries.")
+
+    applies: ClassVar[Applies] = {"max_components": ("n_components", "auto")}
 
 
 class Denoise(Step[DenoiseParams]):

@@ -18,6 +18,8 @@ from .planning.params import Share
 from .planning.plans import PLAN, provide_plan, show_plan
 
 _LONGEST_SECONDS = 20_000
+# Only warned of, so that `order` can be swept.
+_SWEPT = {"omit": ("order", "partial"), "delay": ("order", "compound", "partial")}
 _ORDERS = {
     "random": "in random order",
     "compound": "in compound trials",
@@ -110,16 +112,16 @@ class Design(Step[DesignParams]):
     @classmethod
     def preview(cls, params: DesignParams, inspection: Inspection) -> Preview:
         plan = _drawn(params, np.random.default_rng(0))
+        resolved = params.model_copy(update={"order": params.recipe().order})
         inspection.notes.append(_summary(plan))
+        inspection.warnings += [f"{text}, so it has no effect." for text in resolved.idle(_SWEPT)]
         return Preview(other={PLAN: plan})
 
     def execute(self, params: DesignParams, job: Job) -> None:
         plan, recipe = _drawn(params, job.rng("design")), params.recipe()
         provide_plan(job, plan)
         show_plan(job, plan)
-        delay = (
-            f" ({recipe.delay} within a trial)" if recipe.delay and len(recipe.types) < len(recipe.conditions) else ""
-        )
+        delay = f" ({recipe.delay} within a trial)" if recipe.delay and max(map(len, recipe.types)) > 1 else ""
         order = _ORDERS[recipe.order].format(omit=recipe.omit)
         job.describe(f"The design had {_summary(plan)}, {order}, at intervals of {recipe.interval}{delay}.")
 

@@ -22,7 +22,7 @@ _NAMES = {"detection": "detection power", "estimation": "estimation efficiency"}
 
 
 class DesignSearchParams(LagParams, ForecastParams):
-    candidates: int = Field(200, ge=1, le=100_000, description="How many designs to try, the parent's among them.")
+    n_candidates: int = Field(200, ge=1, le=100_000, description="How many designs to try, the parent's among them.")
     criterion: Literal["detection", "estimation"] = Field(
         "detection",
         description="`detection` minimises the contrasts' mean variance under `glm`, and `estimation` that of the "
@@ -60,7 +60,7 @@ class DesignSearch(JudgingStep[DesignSearchParams]):
             precision = forecast.precision(Setting(plan, setting.runs).design(Canonical(params.hrf)))
             return 1 / float(np.mean([1 / precision.detection_power(contrast) for contrast in contrasts]))
 
-        found, name = search(setting.plan, score, params.candidates, job.rng("search")), _NAMES[params.criterion]
+        found, name = search(setting.plan, score, params.n_candidates, job.rng("search")), _NAMES[params.criterion]
         provide_plan(job, found.best)
         rows = [{"candidate": index + 1, "score": value} for index, value in enumerate(found.scores)]
         job.publish_table(rows, "search", sidecar={"Score": name})
@@ -69,7 +69,7 @@ class DesignSearch(JudgingStep[DesignSearchParams]):
             job.warn(f"{lost} of {len(found.scores)} candidates were singular and were passed over.")
         gain = ranked[-1] / np.median(ranked) - 1
         job.find("result", "note", f"The best of {len(ranked)} designs has {gain:.0%} more {name} than their median.")
-        job.describe(f"Of {params.candidates} such designs, the one with the most {name} under {under} was kept.")
+        job.describe(f"Of {params.n_candidates} such designs, the one with the most {name} under {under} was kept.")
         panel = Panel(
             [Trace("", np.arange(len(ranked)) + 1, ranked)], "Candidate, by rank", f"{name.capitalize()} (1/%²)"
         )

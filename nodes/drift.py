@@ -1,7 +1,7 @@
 """The `drift` step."""
 
 from dataclasses import replace
-from typing import Self
+from typing import ClassVar, Self
 
 from pydantic import Field, model_validator
 
@@ -9,11 +9,9 @@ from ..formats.sidecars import write_json
 from ..methods import drift
 from ..methods.errors import AnalysisError
 from .core.job import Job
-from .core.params import Params, Positive
+from .core.params import Applies, Params, Positive
 from .core.preview import Inspection, Preview
 from .core.step import Step
-
-_APPLIES = {"degree": ("polynomial",), "cycles": ("fourier",), "cutoff_hz": ("cosine", "highpass", "fourier")}
 
 
 class DriftParams(Params):
@@ -32,11 +30,14 @@ class DriftParams(Params):
         description="Cutoff of `cosine` (default 1/128) or `highpass` (1/60), or of `fourier` instead of `cycles`.",
     )
 
+    applies: ClassVar[Applies] = {
+        "degree": ("basis", "polynomial"),
+        "cycles": ("basis", "fourier"),
+        "cutoff_hz": ("basis", "cosine", "highpass", "fourier"),
+    }
+
     @model_validator(mode="after")
-    def _only_what_applies(self) -> Self:
-        for name, bases in _APPLIES.items():
-            if getattr(self, name) is not None and self.basis not in bases:
-                raise ValueError(f"{name} applies to basis {' or '.join(bases)}, and basis is {self.basis}")
+    def _one_size(self) -> Self:
         if self.cycles is not None and self.cutoff_hz is not None:
             raise ValueError("give cycles or cutoff_hz, not both")
         return self

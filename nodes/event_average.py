@@ -1,7 +1,6 @@
 """The `event_average` step."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -15,28 +14,20 @@ from ..methods.timing import Timing
 from .core.blocks import Panel, Plot, Trace
 from .core.fit_outputs import unit_of
 from .core.job import Job
-from .core.model import NO_EVENTS, SCANS, denoised
-from .core.params import Names, Params, Positive
+from .core.params import Positive
 from .core.preview import Inspection, Preview
-from .core.scans import load_scans, nuisance_runs
+from .core.scans import NO_EVENTS, SCANS, ScanParams, load_for_analysis
 from .core.step import Step
-from .core.things import shared_space
 from .planning.overlap_views import tell_of_overlap
 from .planning.params import Baseline
 
 _UNDERSTATED = 1.3
 
 
-class EventAverageParams(Params):
+class EventAverageParams(ScanParams):
     before: Baseline = 6.0
     after: Positive = Field(20.0, le=1000, description="The last lag, in seconds.")
     step: Positive | None = Field(None, ge=0.01, description="Seconds between lags. Default: the TR.")
-    scale: Literal["percent", "none"] = Field(
-        "percent", description="Units: `percent` of each run's mean, or the input's own, as centred data requires."
-    )
-    confounds: Names | None = Field(
-        None, description="Confounds to remove first, by name or pattern. Default: those that the input selects."
-    )
 
     def lags(self, timings: Sequence[Timing]) -> Array:
         return epoch_lags(self.before, self.after, self.step or max(timing.tr for timing in timings))
@@ -55,24 +46,22 @@ class EventAverage(Step[EventAverageParams]):
         before = inspection.inputs
         if not before.events:
             raise AnalysisError(f"{before.timing[0].name}: {NO_EVENTS}")
-        shared_space(before.series, before.timing)
-        nuisance_runs(before.timing, before.drift, before.confounds, params.confounds)
+        params.runs(before)
         Epochs.of(before.timing, before.events, params.lags(before.timing)).require_events()
         return before
 
     def execute(self, params: EventAverageParams, job: Job) -> None:
         if not (events := job.inputs.events):
             raise AnalysisError(NO_EVENTS)
-        loaded = denoised(job, load_scans(job.inputs, params.scale, params.confounds), events)
+        loaded = load_for_analysis(job, params, events)
         lags, unit = params.lags(loaded.scans.timings), unit_of(params.scale)
         averages = event_average(loaded.scans, events, lags)
-        step = float(lags[1] - lags[0]) if len(lags) > 1 else None
-        for index, name in enumerate(averages.conditions):
-            about = {"Condition": name, "Lags": lags, "Units": unit, "Events": averages.counts[index].astype(int)}
-            naming: dict[str, Any] = {"before": {"condition": name}, "sidecar": about}
-            job.publish_image(loaded.voxels, averages.mean[index], "response", step=step, **naming)
-            job.publish_image(loaded.voxels, averages.error[index], "error", step=step, **naming)
-        if lost := sum(map(len, events)) - int(averages.counts.max(1).sum()):
+        for name, mean, error, counts in zip(
+            averages.conditions, averages.mean, averages.error, averages.counts, strict=True
+        ):
+            for suffix, values in (("response", mean), ("error", error)):
+                job.publish_curves(loaded.voxels, values, suffix, lags, unit, name, Events=counts.astype(int))
+        if lost := int((~Epochs.of(loaded.scans.timings, events, lags).valid.any(1)).sum()):
             job.warn(f"Events outside their run, in censored volumes or without a baseline were left out: {lost}.")
         if distortion := tell_of_overlap(job, overlap(loaded.scans.runs, events, lags, canonical("spm"))):
             job.warn(distortion)

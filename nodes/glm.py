@@ -16,11 +16,11 @@ from ..methods.models.canonical import Canonical, Derivative
 from ..methods.models.volterra import NONLINEARITY, Volterra
 from .core.fit import FitParams, FitStep
 from .core.job import Job
-from .core.model import Analysis
+from .core.model_step import Analysis
 from .core.noise import noise_model
 from .core.params import Names, OneOrMany
 from .core.preview import Inspection
-from .core.scans import Loaded, nuisance_runs
+from .core.scans import Loaded
 from .core.volterra_outputs import publish_nonlinearity
 
 _NAMES = {
@@ -42,6 +42,10 @@ class GlmParams(FitParams):
         description="Add second-order Volterra terms, and their F test `nonlinearity`. `true` takes all events as one "
         "stimulus; a list takes those of these conditions.",
     )
+
+    @property
+    def has_responses(self) -> bool:
+        return not self.volterra
 
     def contrasts_for(self, conditions: Sequence[str]) -> dict[str, Contrast]:
         """Every test that the step reports."""
@@ -76,18 +80,17 @@ class Glm(FitStep[GlmParams]):
     def inspect(cls, params: GlmParams, inspection: Inspection, events: Sequence[Events]) -> None:
         super().inspect(params, inspection, events)
         if params.volterra:
-            before = inspection.inputs
             params.contrasts_for(conditions_of(events))
-            runs = nuisance_runs(before.timing, before.drift, before.confounds, params.confounds)
-            cls._volterra(params).expand(runs, events)
+            cls._volterra(params).expand(params.runs(inspection.inputs), events)
 
     def analyse(self, params: GlmParams, job: Job, loaded: Loaded, events: Sequence[Events]) -> Analysis:
         analysis = super().analyse(params, job, loaded, events)
         if not params.volterra:
             return analysis
         added = publish_nonlinearity(job, self._volterra(params), loaded, events)
-        return replace(analysis, estimates=(analysis.estimates or {}) | added)
+        return replace(analysis, estimates=analysis.estimates | added)
 
     def summary(self, params: GlmParams, fit: Fit) -> str:
-        derivatives = f" and its {' and '.join(params.derivatives)} derivative" if params.derivatives else ""
+        names = list(dict.fromkeys(params.derivatives))
+        derivatives = f" and its {' and '.join(names)} derivative{'s' * (len(names) > 1)}" if names else ""
         return f"Events were convolved with {_NAMES[params.hrf]}{derivatives}."

@@ -8,7 +8,7 @@ from ..methods.errors import AnalysisError
 from ..methods.zarahn import spatial
 from .core.blocks import Map, Panel, Plot, Trace
 from .core.job import Job
-from .core.params import Params
+from .core.params import NoParams
 from .core.preview import Inspection, Preview
 from .core.scans import load_scans
 from .core.step import Step
@@ -18,26 +18,22 @@ COLUMN = "global_signal"
 _SHOWN_R = 0.2
 
 
-class GlobalSignalParams(Params):
-    """The mask upstream decides what is averaged, so there is nothing to set."""
-
-
-class GlobalSignal(Step[GlobalSignalParams]):
+class GlobalSignal(Step[NoParams]):
     """Add the mean of all brain voxels to every later fit as a confound, and map what correlates with it."""
 
     kind = "global_signal"
-    Params = GlobalSignalParams
+    Params = NoParams
     needs = ("series",)
     wants = ("timing", "mask", "confounds")
     provides = ("confounds",)
 
     @classmethod
-    def preview(cls, params: GlobalSignalParams, inspection: Inspection) -> Preview:
+    def preview(cls, params: NoParams, inspection: Inspection) -> Preview:
         before = inspection.inputs
         runs = zip(before.confounds or [Confounds()] * len(before.timing), before.timing, strict=True)
         return replace(before, confounds=[run.adding({COLUMN: np.zeros(t.n_volumes)}, always=True) for run, t in runs])
 
-    def execute(self, params: GlobalSignalParams, job: Job) -> None:
+    def execute(self, params: NoParams, job: Job) -> None:
         loaded = load_scans(job.inputs, "none", ())
         scans, signal = loaded.scans, spatial.global_signal(loaded.scans.y)
         if scans.n_voxels < 2:

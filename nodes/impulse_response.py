@@ -5,22 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field
 
-from ..methods.errors import AnalysisError, suggest
-from ..methods.events import Events, conditions_of
+from ..methods.errors import AnalysisError
+from ..methods.events import Events, conditions_of, require_conditions
 from ..methods.zarahn.impulse import as_blocks, block_length, block_response
 from .core.blocks import Panel, Plot, Trace
 from .core.fit_outputs import unit_of
 from .core.job import Job
-from .core.model import NO_EVENTS, ModelParams
 from .core.params import Names, Positive
 from .core.preview import Inspection, Preview
-from .core.scans import load_scans
+from .core.scans import NO_EVENTS, SCANS, ScanParams, load_for_analysis
 from .core.step import Step
 
 _SETTLED_SECONDS = 20
 
 
-class ImpulseResponseParams(ModelParams):
+class ImpulseResponseParams(ScanParams):
     conditions: Names | None = Field(None, min_length=1, description="The conditions that are blocks. Default: all.")
     window: Positive = Field(20, description="The last lag, in seconds. It is cut to the length of the blocks.")
     min_r: float = Field(0.2, ge=0, lt=1, description="Voxels that correlate with the blocks above this are averaged.")
@@ -33,15 +32,16 @@ class ImpulseResponse(Step[ImpulseResponseParams]):
     kind = "impulse_response"
     Params = ImpulseResponseParams
     needs = ("series",)
-    wants = ("timing", "events", "mask", "drift", "confounds")
+    wants = SCANS
 
     @classmethod
     def preview(cls, params: ImpulseResponseParams, inspection: Inspection) -> Preview:
+        params.runs(inspection.inputs)
         block_length(_blocks(params, inspection.inputs.events))
         return inspection.inputs
 
     def execute(self, params: ImpulseResponseParams, job: Job) -> None:
-        loaded, blocks = load_scans(job.inputs, params.scale, params.confounds), _blocks(params, job.inputs.events)
+        blocks, loaded = _blocks(params, job.inputs.events), load_for_analysis(job, params, job.inputs.events)
         found = block_response(loaded.scans, blocks, params.window, params.min_r, params.min_cluster)
         if found.settled < _SETTLED_SECONDS:
             job.warn(
@@ -70,6 +70,5 @@ def _blocks(params: ImpulseResponseParams, events: Sequence[Events]) -> list[Eve
     if not events:
         raise AnalysisError(NO_EVENTS)
     names = conditions_of(events)
-    if unknown := [name for name in params.conditions or () if name not in names]:
-        raise AnalysisError(f"there is no condition {unknown[0]!r}; {suggest(unknown[0], names)}", ("conditions",))
+    require_conditions(params.conditions or (), names, "conditions")
     return [as_blocks(run.take(np.isin(run.condition, params.conditions or names))) for run in events]

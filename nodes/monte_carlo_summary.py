@@ -8,7 +8,7 @@ import numpy as np
 from ..methods.errors import AnalysisError
 from .core.blocks import Panel, Plot, Table, Trace
 from .core.job import Job
-from .core.params import Params
+from .core.params import NoParams
 from .core.step import Step
 from .planning.recoveries import ALPHA, RECOVERIES, Recoveries
 
@@ -16,19 +16,15 @@ Cells = dict[tuple[str, str], Recoveries]  # By order, and by intervals or else 
 _FIGURES = {"random": 4, "compound": 5, "partial": 6}
 
 
-class MonteCarloSummaryParams(Params):
-    """It has none."""
-
-
-class MonteCarloSummary(Step[MonteCarloSummaryParams]):
+class MonteCarloSummary(Step[NoParams]):
     """Set `monte_carlo` steps side by side, by order and intervals, as Serences (2004) does in Figures 4 to 7."""
 
     kind = "monte_carlo_summary"
-    Params = MonteCarloSummaryParams
+    Params = NoParams
     needs = (RECOVERIES,)
     gathers = True
 
-    def execute(self, params: MonteCarloSummaryParams, job: Job) -> None:
+    def execute(self, params: NoParams, job: Job) -> None:
         forks = {branch.name: Recoveries.read(branch) for branch in job.branches}
         cells = {(own.order, own.intervals): own for own in forks.values()}
         if len(cells) < len(forks) or not all(own.order for own in forks.values()):

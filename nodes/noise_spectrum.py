@@ -15,7 +15,9 @@ from .core.step import Step
 
 
 class NoiseSpectrumParams(Params):
-    scale: Scale = Field("none", description="The input's units (`none`), or percent of each voxel's `mean`.")
+    scale: Scale = Field(
+        "none", description="The input's units (`none`), or `percent` of each run's mean (`mean` is the same here)."
+    )
 
 
 class NoiseSpectrum(Step[NoiseSpectrumParams]):

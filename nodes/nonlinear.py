@@ -1,10 +1,10 @@
 """The `nonlinear` step."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from ..methods.arrays import Array
 from ..methods.events import Events, conditions_of, joined
@@ -15,13 +15,15 @@ from ..methods.nonlinear import regression
 from ..methods.nonlinear.regression import AT_BOUND, NOT_CONVERGED, Estimate, ShapeFit
 from ..methods.nonlinear.shapes import Family, Parameter, Shape
 from .core.blocks import Map, Panel, Plot, Table, Trace
-from .core.fit_outputs import describe_drift, publish_tests, unit_of
+from .core.fit_outputs import publish_tests, unit_of
 from .core.job import Job, Voxels
-from .core.model import Analysis, Contrasts, ModelParams, ModelStep
-from .core.noise import Noise, describe_noise, noise_model
+from .core.model import Contrasts, ModelParams
+from .core.model_step import Analysis, ModelStep
+from .core.noise import Noise, noise_model, report_noise
+from .core.params import Applies
 from .core.preview import Inspection
-from .core.scans import Loaded, nuisance_runs
-from .core.things import shared_space
+from .core.scans import Loaded
+from .core.sentences import describe_fit
 from .core.voxel_views import Passing, series_panel, show_maps, voxel_name
 
 _NAMES = {
@@ -31,9 +33,13 @@ _NAMES = {
     "duration": "A duration of activity per trial (Richter et al. 1997)",
 }
 _STATUS = {"0": "converged", "1": "converged with a parameter at its bound", "2": "did not converge"}
-_ONE_EVENT = (
-    "The response to a single event can hardly be told from a slow fluctuation that happened to follow it, so these p "
-    "values are often too small. Fit the same model to a control run."
+_FEW_EVENTS = (
+    "The response to a single event can hardly be told from a slow fluctuation that happened to follow it. On rest "
+    "scans such p values passed 0.05 up to three times too often. Fit the same model to a control run."
+)
+_DURATIONS = (
+    "The p values of a fit of durations are approximate. On rest scans with a short TR they passed 0.05 about twice "
+    "too often; null_audit measures this for your own data."
 )
 _FRAMES = "one per row of the trials table"
 _ANY = "\0any"  # The test that chooses the voxels to show; no contrast can have this name.
@@ -50,17 +56,17 @@ class NonlinearParams(ModelParams):
     )
     hrf: HrfName = Field("spm", description="For `duration`: the response that the activity is convolved with.")
     trial_amplitudes: bool = Field(False, description="For `duration`: an amplitude per trial, not per condition.")
-    iterations: int = Field(100, ge=1, le=10000, description="Steps after which a fit counts as not converged.")
+    max_iterations: int = Field(100, ge=1, le=10000, description="Steps after which a fit counts as not converged.")
     noise: Noise = Field("auto", description="The noise model. `white` gives ordinary least squares.")
     contrasts: Contrasts | None = Field(
         None, description="Named contrasts of the amplitudes, as for `glm`. Each is tested by F."
     )
 
-    @model_validator(mode="after")
-    def _for_duration(self) -> Self:
-        if self.shape != "duration" and (self.trial_amplitudes or self.hrf != "spm"):
-            raise ValueError(f"hrf and trial_amplitudes belong to shape: duration, and the shape is {self.shape}")
-        return self
+    applies: ClassVar[Applies] = {"hrf": ("shape", "duration"), "trial_amplitudes": ("shape", "duration")}
+
+    @property
+    def has_responses(self) -> bool:
+        return self.shape != "duration"
 
     def contrasts_for(self, conditions: Sequence[str]) -> dict[str, Contrast]:
         return contrasts_of(self.contrasts, conditions)
@@ -76,15 +82,13 @@ class Nonlinear(ModelStep[NonlinearParams]):
     def estimator(cls, params: NonlinearParams, state: dict[str, Any]) -> regression.Nonlinear:
         method = regression.Nonlinear if params.shape == "duration" else regression.SharedShape
         noise = noise_model(params.noise)
-        return method(params.shape, params.bounds, noise, params.hrf, params.trial_amplitudes, params.iterations)
+        return method(params.shape, params.bounds, noise, params.hrf, params.trial_amplitudes, params.max_iterations)
 
     @classmethod
     def inspect(cls, params: NonlinearParams, inspection: Inspection, events: Sequence[Events]) -> None:
-        before = inspection.inputs
-        shared_space(before.series, before.timing)
-        setup = cls.estimator(params, {}).setup(before.timing, events)
+        setup = cls.estimator(params, {}).setup(inspection.inputs.timing, events)
         params.contrasts_for(conditions_of(events))
-        setup.check(nuisance_runs(before.timing, before.drift, before.confounds, params.confounds))
+        setup.check(params.runs(inspection.inputs))
         inspection.notes.append(f"The search covers {_ranges(setup.problem.family)}.")
 
     def analyse(self, params: NonlinearParams, job: Job, loaded: Loaded, events: Sequence[Events]) -> Analysis:
@@ -93,12 +97,13 @@ class Nonlinear(ModelStep[NonlinearParams]):
         fit = method.fit(scans, events, contrasts | {_ANY: Contrast(np.eye(len(conditions)), "F")})
         family, factor = method.family(scans.timings, events), reporting_unit(scans, fit.solution)
         tests = {name: fit.tests[name].scaled(factor) for name in contrasts}
-        files, estimates = publish_tests(job, voxels, contrasts, tests, conditions, unit)
+        caveat = _caveat(params, events)
+        files, estimates = publish_tests(job, voxels, contrasts, tests, conditions, unit, caveat=caveat)
         maps = []
         for name, test in tests.items():
             stat, shown = ("z", "z") if test.effect is None else ("effect", unit)
             maps.append(Passing(test, files[name]["z"]).map(name, files[name][stat], shown))
-        show_maps(job, "Contrasts", maps, "The F tests are approximate.")
+        show_maps(job, "Contrasts", maps, caveat or "The F tests are approximate.")
         heights = Estimate(*(values * factor for values in vars(fit.amplitude).values()))
         if params.trial_amplitudes:
             _publish(job, voxels, "height", heights, slice(None), unit, {}, Frames=_FRAMES)
@@ -113,16 +118,21 @@ class Nonlinear(ModelStep[NonlinearParams]):
         show_maps(job, "Shape of the response", maps, "The test is of any response.")
         estimates |= {name: estimate.value for name, estimate in fit.parameters.items()}
         _report_status(job, voxels, fit.status, responsive.where)
-        if len(joined(events)) == 1:
-            job.find("result", "note", _ONE_EVENT)
         _show_best(job, loaded, fit, responsive.best, unit)
-        job.describe(
+        summary = (
             f"{_NAMES[params.shape]} was fitted to each voxel by nonlinear least squares from a coarse search, with "
             f"{_ranges(family)}; F tests and intervals are approximate."
         )
-        job.describe(describe_drift(job.inputs.drift, scans.timings))
-        job.describe(describe_noise(params.noise))
-        return Analysis(estimates | {"status": fit.status})
+        describe_fit(job, params, summary)
+        report_noise(job, params.noise, fit.weighted)
+        return Analysis(estimates | {"status": fit.status}, {"caveat": caveat})
+
+
+def _caveat(params: NonlinearParams, events: Sequence[Events]) -> str:
+    """Where the p values are known to be too small."""
+    if max(map(len, events)) == 1:
+        return _FEW_EVENTS
+    return _DURATIONS if params.shape == "duration" else ""
 
 
 def _ranges(family: Family) -> str:
@@ -188,7 +198,7 @@ def _report_status(job: Job, voxels: Voxels, status: Array, responsive: Array) -
     if counts[NOT_CONVERGED]:
         job.warn(
             f"The fit did not converge in {counts[NOT_CONVERGED]} of {len(status)} voxels, {among[NOT_CONVERGED]} of "
-            "them with a response. They are 2 in the stat-status map; more iterations may help."
+            "them with a response. They are 2 in the stat-status map; raising max_iterations may help."
         )
         file = job.image("not_converged", voxels, status == NOT_CONVERGED)
         job.show(Map(title="Fits that did not converge", section="results", file=file, unit=""))

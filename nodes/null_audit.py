@@ -19,9 +19,10 @@ from .auditing.results import Audited
 from .auditing.views import report_audit
 from .core.blocks import Map, Viewer
 from .core.job import Job, Voxels
-from .core.model import SCANS, Model
+from .core.model import Model
 from .core.params import OneOrMany
 from .core.preview import Inspection, Preview
+from .core.scans import SCANS
 from .core.step import Step
 
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from ..formats.errors import InputError
 from ..formats.physio import read_physio
@@ -19,7 +19,7 @@ from ..methods.physio import Signal, Source
 from ..methods.timing import Timing
 from .core.blocks import Panel, Plot, Table, Trace
 from .core.job import Job
-from .core.params import OneOrMany, Params, Positive
+from .core.params import Applies, OneOrMany, Params, Positive
 from .core.preview import Inspection, Preview
 from .core.step import Step
 from .core.things import Companion, Confounds, write_confounds
@@ -45,11 +45,12 @@ class PhysioParams(Params):
         None, le=10, description="For `notch`: the breathing rate. Default: from the recording."
     )
 
-    @model_validator(mode="after")
-    def _rates_need_notch(self) -> Self:
-        if self.rates and self.method != "notch":
-            raise ValueError("cardiac_hz and respiratory_hz belong to method: notch; phases come from a recording")
-        return self
+    applies: ClassVar[Applies] = {
+        "order": ("method", "phase"),
+        "width_hz": ("method", "notch"),
+        "cardiac_hz": ("method", "notch"),
+        "respiratory_hz": ("method", "notch"),
+    }
 
     @property
     def rates(self) -> dict[Source, float]:

@@ -18,9 +18,10 @@ from ..methods.validation.selection import Choice, Per, Selector
 from .core.blocks import Map, Table
 from .core.fit_outputs import publish_tests, unit_of
 from .core.job import Job, Voxels
-from .core.model import SCANS, Model, Recipe, class_name, provide_recipe, shared_voxels
+from .core.model import Model, ModelParams, Recipe, class_name, provide_model, require_responses, shared_voxels
 from .core.params import Params
 from .core.preview import Inspection, Preview
+from .core.scans import NO_EVENTS, SCANS
 from .core.step import Step
 
 NO_TESTS = (
@@ -53,15 +54,18 @@ class Select(Step[SelectParams]):
     def preview(cls, params: SelectParams, inspection: Inspection) -> Preview:
         if len(inspection.branches) < 2:
             raise AnalysisError("select needs two fits or more; name them in from, or put it after a sweep")
-        _require_alike([branch.other["model"][1] for branch in inspection.branches])
+        if not inspection.inputs.events and not inspection.audited:
+            raise AnalysisError(NO_EVENTS)
+        _require_alike(params, [branch.other["model"] for branch in inspection.branches])
         return inspection.inputs
 
     def execute(self, params: SelectParams, job: Job) -> None:
         models = [Model(branch) for branch in job.branches]
+        _require_alike(params, [fit for model in models for fit in model.recipe.fits])
         _require_same_data(models)
         voxels = shared_voxels(models)
         if not job.inputs.events:
-            provide_recipe(job, _recipe(params, models, None), voxels, {})
+            provide_model(job, _recipe(params, models, None), voxels, {})
             return
         selector = Selector(
             [replace(m.recipe.candidate, predictor=m.predictor) for m in models], params.per, params.n_folds
@@ -75,17 +79,18 @@ class Select(Step[SelectParams]):
             estimates = _publish_winner(job, winner, voxels)
         else:
             estimates = _publish_mosaic(job, winner, voxels, scans, selector.solution(scans, events, choice))
-        provide_recipe(job, _recipe(params, models, choice.winner), voxels, estimates)
+        provide_model(job, _recipe(params, models, choice.winner), voxels, estimates)
 
 
-def _require_alike(fits: Sequence[Any]) -> None:
+def _require_alike(params: SelectParams, fits: Sequence[ModelParams]) -> None:
+    if params.per == "voxel":
+        require_responses(fits, "per: voxel")
     for name in ("scale", "modulators"):
         if len(values := {getattr(fit, name, ()) for fit in fits}) > 1:
             raise AnalysisError(f"the fits to select from must agree in {name}; they have {listed(sorted(values))}")
 
 
 def _require_same_data(models: Sequence[Model]) -> None:
-    _require_alike([model.params for model in models])
     for thing in ("series", "timing", "events", "confounds"):
         if others := [model.name for model in models if model.things.files(thing) != models[0].things.files(thing)]:
             raise AnalysisError(
@@ -155,8 +160,7 @@ def _publish_mosaic(job: Job, winner: Model, voxels: Voxels, scans: Scans, solut
     design, unit, lags = solution.design, unit_of(winner.params.scale), solution.design.basis.lags
     coefficients = (solution.coefficients * reporting_unit(scans, solution)).reshape(*design.shape, -1)
     for name, own in zip(design.conditions, coefficients, strict=True):
-        naming: dict[str, Any] = {"before": {"condition": name}, "sidecar": {"Lags": lags, "Units": unit}}
-        job.publish_image(voxels, design.basis.curves @ own, "response", step=float(lags[1] - lags[0]), **naming)
+        job.publish_curves(voxels, design.basis.curves @ own, "response", lags, unit, name)
     contrasts = contrasts_of(getattr(winner.params, "contrasts", None), design.conditions)
     effects = design.basis.effect @ coefficients
     job.find("result", "note", NO_TESTS)

@@ -1,21 +1,23 @@
 """The `separable` step."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
 from ..methods.arrays import Array
+from ..methods.events import Events
 from ..methods.fitting.estimator import Estimator, Fit
 from ..methods.fitting.measures import Errors
 from ..methods.models import separable
 from ..methods.models.regularized import Regularized, RegularizedEstimator
 from .core.blocks import Map, Viewer
 from .core.fit import FitStep
-from .core.fit_outputs import publish_responses, unit_of
+from .core.fit_outputs import unit_of
 from .core.job import Job, Voxels
-from .fir import LagParams, describe_lags
+from .core.lags import LagParams, describe_effects, describe_lags, publish_responses, require_deconvolvable
+from .core.preview import Inspection
 
 _HOW = {
     "svd": "from the singular value decomposition of the FIR estimates",
@@ -63,22 +65,36 @@ class Separable(FitStep[SeparableParams]):
         plain = super().estimator(params, state)
         return RegularizedEstimator(plain.model, plain.noise) if params.solver == "regularized" else plain
 
+    @classmethod
+    def inspect(cls, params: SeparableParams, inspection: Inspection, events: Sequence[Events]) -> None:
+        if params.solver != "regularized":  # The others start from the FIR estimates, and test in that model.
+            require_deconvolvable(cls.response_model(params), inspection.inputs, "or use glm or solver: regularized")
+        super().inspect(params, inspection, events)
+
     def summary(self, params: SeparableParams, fit: Fit) -> str:
+        lags = describe_lags(fit, params.durations is True)
         return (
-            f"A time-event separable model (Kay et al. 2008) was fitted at {describe_lags(fit)}, "
-            f"{_HOW[params.solver]}. Its contrasts were tested by F on fixed response shapes."
+            f"A time-event separable model (Kay et al. 2008) was fitted at {lags}, "
+            f"{_HOW[params.solver]}. {describe_effects(fit)} Its contrasts were tested by F on fixed response shapes."
         )
 
     def publish_more(self, params: SeparableParams, job: Job, fit: Fit, voxels: Voxels, errors: Errors | None) -> None:
         unit, lags = unit_of(params.scale), fit.design.basis.lags
         publish_responses(job, fit, voxels, errors, unit)
         kernel, heights = separable.factorise(fit.solution.coefficients * fit.unit, fit.design)
-        step = float(lags[1] - lags[0]) if len(lags) > 1 else None
-        job.publish_image(voxels, kernel, "kernel", step=step, sidecar={"Lags": lags, "Units": "fraction of the peak"})
+        job.publish_curves(voxels, kernel, "kernel", lags, "fraction of the peak")
         for name, height in zip(fit.design.conditions, heights, strict=True):
             job.publish_map(voxels, height, "height", unit, {"condition": name})
         if fit.design.pilot and fit.design.pilot.conditions != fit.design.conditions:
             job.warn("There are too many conditions for the volumes to test any contrast, so there are no p values.")
+        if separable.durations_differ(job.inputs.events):
+            if params.durations == "auto":
+                job.describe("The events differed in duration, so the response was spread over each.")
+            elif not params.durations:
+                job.warn(
+                    "The events differ in duration by over a second, and one kernel from the onset was fitted to them "
+                    "all, so amplitudes stand in for durations. durations: true spreads it over each event."
+                )
         measures = dict(zip(_SHAPE, fit.model.features(fit.solution.coefficients, fit.design), strict=True))
         _publish_shape(job, voxels, measures, errors, params.solver == "regularized")
 

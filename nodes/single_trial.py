@@ -1,10 +1,10 @@
 """The `single_trial` step."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from ..methods.errors import AnalysisError
 from ..methods.events import Events, joined
@@ -12,9 +12,10 @@ from ..methods.models.separable import durations_differ
 from ..methods.models.trials import STRENGTHS, Method, Trials, single_trials
 from .core.blocks import Panel, Plot, Trace
 from .core.job import Job
-from .core.model import NO_EVENTS, SCANS, Model
-from .core.params import Params, Positive
+from .core.model import Model, ModelParams, require_responses
+from .core.params import Applies, Params, Positive
 from .core.preview import Inspection, Preview
+from .core.scans import NO_EVENTS, SCANS
 from .core.step import Step
 
 
@@ -28,11 +29,7 @@ class SingleTrialParams(Params):
         None, description="The ridge penalty, relative to one trial's information. Default: by cross-validation."
     )
 
-    @model_validator(mode="after")
-    def _only_what_applies(self) -> Self:
-        if self.strength and self.method != "ridge":
-            raise ValueError(f"strength applies to method ridge, and method is {self.method}")
-        return self
+    applies: ClassVar[Applies] = {"strength": ("method", "ridge")}
 
 
 class SingleTrial(Step[SingleTrialParams]):
@@ -48,13 +45,12 @@ class SingleTrial(Step[SingleTrialParams]):
         before = inspection.inputs
         if not before.events:
             raise AnalysisError(NO_EVENTS)
-        _require_durations([before.other["model"][1].model_dump()], before.events)
+        _require_kernels([before.other["model"]], before.events)
         return before
 
     def execute(self, params: SingleTrialParams, job: Job) -> None:
         model, events = Model(job.inputs), job.inputs.events
-        candidates = (model.recipe.choice or {}).get("candidates", [vars(model.recipe)])
-        _require_durations([recipe["parameters"] for recipe in candidates], events)
+        _require_kernels(model.recipe.fits, events)
         loaded = model.load()
         found = single_trials(model.predictor, loaded.scans, model.events, events, params.method, params.strength)
         unit = "input units" if model.params.scale == "none" else "percent of the run's mean"
@@ -71,8 +67,9 @@ class SingleTrial(Step[SingleTrialParams]):
         _report(job, params, found)
 
 
-def _require_durations(fits: Sequence[dict[str, Any]], events: Sequence[Events]) -> None:
-    if durations_differ(events) and any(fit.get("durations") is False for fit in fits):
+def _require_kernels(fits: Sequence[ModelParams], events: Sequence[Events]) -> None:
+    require_responses(fits, SingleTrial.kind)
+    if durations_differ(events) and any(getattr(fit, "durations", None) is False for fit in fits):
         raise AnalysisError(
             "the events differ in duration, and the fit before single_trial has one response to the onset for all of "
             "them; give that fit durations: true"

@@ -21,12 +21,20 @@ from .auditing.survivors import Thresholded, publish_survivors
 from .core.blocks import Viewer
 from .core.fit_outputs import unit_of
 from .core.job import Job
-from .core.model import SCANS, Model, model_events
+from .core.model import Model, model_events
 from .core.preview import Inspection, Preview
+from .core.scans import NO_EVENTS, SCANS
 from .core.step import Step
 from .core.things import require_grid
 
 _STRETCH = 1.25
+# Only warned of, so that `method` can be swept.
+_SWEPT = {
+    "data": ("method", "audit"),
+    "designs": ("method", "audit"),
+    "cluster_p": ("method", "cluster"),
+    "block_seconds": ("method", "randomization"),
+}
 _NO_DATA = "the method audit takes its threshold from task-free runs; give them as data"
 _HOW = {
     "bonferroni": "at a family-wise error rate of {alpha:g} by Bonferroni's correction",
@@ -58,7 +66,12 @@ class Threshold(Step[ThresholdParams]):
 
     @classmethod
     def preview(cls, params: ThresholdParams, inspection: Inspection) -> Preview:
-        before = inspection.inputs
+        before, fit = inspection.inputs, inspection.inputs.other["model"]
+        inspection.warnings += [f"{text}, so it has no effect." for text in params.idle(_SWEPT)]
+        if not before.events and fit.needs_events and not inspection.audited:
+            raise AnalysisError(f"{before.timing[0].name}: {NO_EVENTS}")
+        if not before.events and not fit.needs_events:
+            _require_voxelwise(params)
         if params.method in ("cluster", "random_field"):
             require_grid(before.series[0], f"the method {params.method}")
         for timing in before.timing if params.method == "randomization" else ():
@@ -67,8 +80,7 @@ class Threshold(Step[ThresholdParams]):
             if before.events and params.data is None:
                 raise AnalysisError(_NO_DATA, ("method",))
             inspect_nulls(_families(params, bool(before.events)), inspection)
-        if params.contrasts and before.events:
-            _, fit = before.other["model"]
+        if params.contrasts and (before.events or not fit.needs_events):
             _chosen(params, list(tested_contrasts(fit, model_events(fit, before.events))))
         return before
 
@@ -79,8 +91,14 @@ class Threshold(Step[ThresholdParams]):
         job.describe(f"Maps were thresholded {_HOW[params.method].format(**vars(params))}.")
         if params.method == "cluster" and params.cluster_p > 0.001:
             job.warn("With cluster_p above 0.001, real noise gives large clusters too often; check it with null_audit.")
-        if model.things.events:
+        if model.estimates:
             _apply(params, job, model, rule_of(params, model, calibrated))
+
+
+def _require_voxelwise(params: ThresholdParams) -> None:
+    if params.method not in ("bonferroni", "fdr"):
+        message = f"the method {params.method} refits the events, and the runs have none; use bonferroni or fdr"
+        raise AnalysisError(message, ("method",))
 
 
 def _chosen(params: ThresholdParams, names: Sequence[str]) -> Sequence[str]:
@@ -95,20 +113,20 @@ def _apply(params: ThresholdParams, job: Job, model: Model, rule: Rule) -> None:
         raise AnalysisError(
             f"the {model.step.kind} step before it gives no p values. {model.state.get('no_tests', '')}"
         )
+    if caveat := model.state.get("caveat"):
+        job.warn(caveat)
     contrasts = tested_contrasts(model.params, events)
     fits: list[Fit] = []
     counts, views = {}, []
     for name in _chosen(params, names):
         p, z, effect = (estimates.get(f"{stat}:{name}") for stat in ("p", "z", "effect"))
         assert p is not None and z is not None
-        # A test that is no contrast of conditions is treated as that of the first.
-        contrast = contrasts.get(name) or next(iter(contrasts.values()))
         values = (
             np.nan_to_num(p.astype(float), nan=1.0),
             np.nan_to_num(z),
             effect is not None or f"t:{name}" in estimates,
         )
-        case = Case(tester_of(model), loaded.scans, events, contrast, *values, name=name, fits=fits)
+        case = Case(tester_of(model), loaded.scans, events, contrasts[name], *values, name=name, fits=fits)
         corrected = rule.corrected(case, job.rng("threshold"))
         thresholded = Thresholded(name, case, corrected, effect, unit_of(model.params.scale))
         views += publish_survivors(job, params, loaded.voxels, thresholded)

@@ -13,7 +13,7 @@ from ..fitting.estimator import Solution
 from ..fitting.inference import Test
 from ..fitting.scans import Run, Scans
 from ..fitting.statistics import Statistics
-from ..noise.base import NoiseModel
+from ..noise.base import NoiseModel, Weighted
 from ..noise.white import White
 from ..timing import Timing
 from .pilot import Calibration, mixed, noise_variance, pilot_design
@@ -25,7 +25,7 @@ _REMEDY = "use shorter delays, other conditions, or fewer drift terms or confoun
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """Per voxel, the best `delay` in seconds, the correlation `r` there, and the fit.
+    """Per voxel, the best `delay` in seconds, the correlation `r` there, the fit, and its noise model.
 
     `test.statistic` is the t at that delay; its p and z are corrected for the search.
     """
@@ -34,6 +34,7 @@ class Match:
     r: Array
     test: Test
     solution: Solution
+    weighted: Weighted
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +94,7 @@ class Correlation:
             t / np.sqrt(t**2 + plain.dof),
             search.test(best, Calibration.of(weighted, pilot, weights)),
             Solution(design, search.coefficients(best), scans.clock),
+            weighted,
         )
 
     def test(self, scans: Scans, events: Sequence[Events], contrasts: Mapping[str, Contrast]) -> dict[str, Test]:

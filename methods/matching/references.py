@@ -14,6 +14,7 @@ from ..timing import Timing, slice_clocks
 from .periods import periods, within
 
 Response = HrfName | Literal["boxcar"]
+REFERENCE = "reference"  # The one condition of a design that is made from waveforms.
 
 
 def from_events(
@@ -35,7 +36,7 @@ def from_waveforms(waveforms: Sequence[Array], delays: Sequence[float], timings:
         volumes = np.arange(len(waveform))
         wanted = volumes[-timing.n_volumes :, None] + (offsets[:, None, None] - np.asarray(delays)) / timing.tr
         parts.append(np.interp(wanted, volumes, (waveform - low) / (high - low)))
-    return Design(np.concatenate(parts, axis=1), ("reference",), _delayed("boxcar", delays))
+    return Design(np.concatenate(parts, axis=1), (REFERENCE,), _delayed("boxcar", delays))
 
 
 def _delayed(response: Response, delays: Sequence[float]) -> Basis:

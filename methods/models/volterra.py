@@ -11,8 +11,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..arrays import Array
-from ..errors import AnalysisError, suggest
-from ..events import Events, conditions_of, typical_duration
+from ..errors import AnalysisError
+from ..events import Events, conditions_of, require_conditions, typical_duration
 from ..fitting.contrasts import Contrast
 from ..fitting.design import Basis, Design, adjusted, convolve, require_estimable
 from ..fitting.estimator import Estimator, Solution
@@ -103,8 +103,7 @@ class Volterra(Estimator):
 
     def _stimulus(self, events: Sequence[Events]) -> list[Events]:
         present = conditions_of(events)
-        if unknown := [name for name in self.conditions if name not in present]:
-            raise AnalysisError(f"there is no condition {unknown[0]!r}; {suggest(unknown[0], present)}", ("volterra",))
+        require_conditions(self.conditions, present, "volterra")
         modulated = {f"{name}_x_{column}" for name in present for column in self.modulators}
         names = self.conditions or [name for name in present if name not in modulated]
         chosen = [run.take(np.isin(run.condition, names)) for run in events]

@@ -18,7 +18,7 @@ from ..fitting.statistics import Statistics
 from ..hrf import HrfName
 from ..matching.pilot import Calibration, mixed, noise_variance, pilot_design
 from ..matching.significance import Searched, field_p
-from ..noise.base import NoiseModel
+from ..noise.base import NoiseModel, Weighted
 from ..noise.white import White
 from ..parallel import thread_map
 from ..timing import Timing
@@ -82,6 +82,7 @@ class ShapeFit:
     parameters: dict[str, Estimate]
     status: Array
     tests: dict[str, Test]
+    weighted: Weighted
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ class Nonlinear:
     noise: NoiseModel = field(default_factory=White)
     hrf: HrfName = "spm"
     trial_amplitudes: bool = False
-    iterations: int = 100
+    max_iterations: int = 100
 
     def family(self, timings: Sequence[Timing], events: Sequence[Events]) -> Family:
         ends = [np.append(np.unique(run.onset), t.times[-1]) for run, t in zip(events, timings, strict=True)]
@@ -135,7 +136,7 @@ class Nonlinear:
         problem, pilot = setup.problem, setup.pilot(scans.runs)
         weighted = self.noise.weigh(scans, pilot)
         statistics = weighted.statistics_of(setup.design)
-        position, converged = minimise(problem, statistics, self.iterations)
+        position, converged = minimise(problem, statistics, self.max_iterations)
         rows = [Hypothesis.joint(contrast.weights).rows for contrast in contrasts.values()]
         found = _Optimum(setup, statistics, position, rows if problem.shared else [])
         noise = noise_variance(statistics, found.error, problem.n_parameters)
@@ -163,6 +164,7 @@ class Nonlinear:
             _parameters(problem, position.T, margin[n:]),
             np.where(converged, np.where(at_bound, AT_BOUND, CONVERGED), NOT_CONVERGED),
             named,
+            weighted,
         )
 
     def test(self, scans: Scans, events: Sequence[Events], contrasts: Mapping[str, Contrast]) -> dict[str, Test]:
@@ -178,7 +180,7 @@ class SharedShape(Nonlinear):
         for rows in left_out:
             seen = scans.censoring(rows)
             statistics = self.noise.weigh(seen, setup.pilot(seen.runs)).statistics_of(setup.design)
-            position, _ = minimise(setup.problem, statistics, self.iterations)
+            position, _ = minimise(setup.problem, statistics, self.max_iterations)
             yield Solution(setup.design, _Optimum(setup, statistics, position, []).coefficients, scans.clock)
 
 

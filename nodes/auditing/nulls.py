@@ -16,10 +16,10 @@ from ...methods.fitting.estimator import Tester
 from ...methods.fitting.scans import Scans
 from ...methods.timing import Timing
 from ..core.job import Job, Voxels
-from ..core.model import SCANS, Model, ModelParams
+from ..core.model import Model, ModelParams
 from ..core.params import Params
 from ..core.preview import Inspection
-from ..core.scans import Loaded
+from ..core.scans import SCANS, Loaded
 
 T = TypeVar("T")
 

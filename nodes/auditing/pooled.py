@@ -6,14 +6,10 @@ import numpy as np
 
 from ...methods.audit.tally import pooled
 from ..core.job import Job
-from ..core.params import Params
+from ..core.params import NoParams
 from ..core.step import Step
 from .results import Audited
 from .views import report_audit
-
-
-class NoParams(Params):
-    """It follows the audit unasked, so it has nothing to set."""
 
 
 class PooledAudit(Step[NoParams]):

@@ -14,8 +14,8 @@ from ...methods.audit.significance import sign_p
 from ...methods.zarahn.spectra import LEAST_FREQUENCIES, Curve, Form, fit_curve, grand_average
 from ..core.blocks import Panel, Plot, Trace
 from ..core.job import Job
+from ..core.params import NoParams
 from ..core.step import Step
-from .pooled import NoParams
 
 _FORMS: dict[Form, str] = {"one_over_f": "1/f", "exponential": "exponential"}
 

@@ -10,21 +10,22 @@ from ...methods.arrays import Array
 from ...methods.errors import AnalysisError, listed
 from ...methods.events import Events
 from ...methods.fitting.contrasts import Contrast, contrasts_of
+from ...methods.fitting.design import Design
 from ...methods.fitting.estimator import Estimator, Fit
 from ...methods.fitting.measures import Errors, jackknife, quality
 from ...methods.models.base import ResponseModel
 from ...methods.timing import Timing
 from ...methods.validation.folds import Scheme, make_folds
-from ..preprocessing.task_motion import warn_of_task_motion
-from .fit_outputs import describe_drift, publish_design, publish_tests, unit_of
+from .fit_outputs import publish_design, publish_tests, unit_of
 from .fit_views import show_fit
 from .job import Job, Voxels
-from .model import Analysis, Contrasts, ModelParams, ModelStep
-from .noise import Noise, describe_noise, noise_model, report_noise
+from .model import Contrasts, ModelParams
+from .model_step import Analysis, ModelStep
+from .noise import Noise, noise_model, report_noise
 from .params import Names
 from .preview import Inspection
-from .scans import Loaded, nuisance_runs
-from .things import shared_space
+from .scans import Loaded
+from .sentences import describe_fit
 
 
 class FitParams(ModelParams):
@@ -79,11 +80,10 @@ class FitStep(ModelStep[F]):
 
     @classmethod
     def inspect(cls, params: F, inspection: Inspection, events: Sequence[Events]) -> None:
-        before, model = inspection.inputs, cls.response_model(params)
-        shared_space(before.series, before.timing)
-        design = model.design(before.timing, events)
+        model, runs = cls.response_model(params), params.runs(inspection.inputs)
+        design = model.design(inspection.inputs.timing, events)
         contrasts_of(params.contrasts, design.conditions)
-        model.check(design, nuisance_runs(before.timing, before.drift, before.confounds, params.confounds))
+        model.check(design, runs)
 
     def analyse(self, params: F, job: Job, loaded: Loaded, events: Sequence[Events]) -> Analysis:
         fit, voxels, unit = (self.estimator(params, {}).fit(loaded.scans, events), loaded.voxels, unit_of(params.scale))
@@ -99,13 +99,10 @@ class FitStep(ModelStep[F]):
         job.publish_map(voxels, measures.lff_index, "lff", "standard deviations")
         errors = _jackknife(params, job, fit)
         if errors:
-            estimates |= _publish_errors(job, voxels, errors, fit.design.conditions, unit)
+            estimates |= _publish_errors(job, voxels, errors, fit.design, unit)
         self.publish_more(params, job, fit, voxels, errors)
-        for sentence in (self.summary(params, fit), describe_drift(job.inputs.drift, loaded.scans.timings)):
-            job.describe(sentence)
-        job.describe(describe_noise(params.noise))
-        report_noise(job, fit)
-        warn_of_task_motion(job, events)
+        describe_fit(job, params, self.summary(params, fit))
+        report_noise(job, params.noise, fit.weighted)
         show_fit(job, fit, voxels, contrasts, tests, maps, measures, errors, unit)
         summed = [name for name, weight in zip(fit.design.basis.names, fit.design.basis.effect, strict=True) if weight]
         return Analysis(estimates | {"r2": measures.r2}, {"amplitude_scale": [unit, *summed]})
@@ -149,9 +146,9 @@ def _jackknife(params: FitParams, job: Job, fit: Fit) -> Errors | None:
         return None
 
 
-def _publish_errors(job: Job, voxels: Voxels, errors: Errors, conditions: Sequence[str], unit: str) -> dict[str, Array]:
-    summed = f"{unit}, summed over the amplitude window"
-    for name, amplitude, error in zip(conditions, errors.amplitude, errors.amplitude_error, strict=True):
+def _publish_errors(job: Job, voxels: Voxels, errors: Errors, design: Design, unit: str) -> dict[str, Array]:
+    summed = unit + ", summed over the amplitude window" * bool(np.count_nonzero(design.basis.effect) > 1)
+    for name, amplitude, error in zip(design.conditions, errors.amplitude, errors.amplitude_error, strict=True):
         job.publish_map(voxels, amplitude, "amplitude", summed, {"condition": name})
         job.publish_map(voxels, error, "amplitudeError", summed, {"condition": name})
     job.publish_map(voxels, errors.snr, "snr", "largest |amplitude| / jackknife error")

@@ -8,14 +8,11 @@ import scipy
 
 from ...formats.tables import write_table
 from ...methods.arrays import Array
-from ...methods.drift import DEFAULT_CUTOFF_HZ, Drift
 from ...methods.events import typical_duration
 from ...methods.fitting.contrasts import Contrast
 from ...methods.fitting.estimator import Fit
 from ...methods.fitting.inference import Test
-from ...methods.fitting.measures import Errors
 from ...methods.fitting.scans import Scale
-from ...methods.timing import Timing
 from .job import Job, Voxels
 
 
@@ -54,16 +51,19 @@ def publish_tests(
     unit: str,
     runs: Mapping[str, Any] | None = None,
     effects: Array | None = None,
+    caveat: str = "",
 ) -> tuple[dict[str, dict[str, str]], dict[str, Array]]:
     """Publish each contrast's maps. One without a test gets its effect alone, from `effects` (conditions, voxels).
 
-    Returns the file names by contrast and statistic, and the arrays for `Analysis.estimates`.
+    `caveat` is why the p values are too small, for the sidecars. Returns the file names by contrast and statistic, and
+    the arrays for `Analysis.estimates`.
     """
     files: dict[str, dict[str, str]] = {}
     estimates: dict[str, Array] = {}
     for name, contrast in contrasts.items():
         about: dict[str, Any] = {"Contrast": name, "Conditions": list(conditions), "Weights": contrast.weights.tolist()}
         about |= {"RunsCounted": runs[name]} if runs else {}
+        about |= {"Note": caveat} if caveat else {}
         maps: dict[str, Array | None] = {}
         if test := tests.get(name):
             maps = {
@@ -85,30 +85,3 @@ def publish_tests(
         }
         estimates |= {f"{stat}:{name}": present[stat] for stat in ("effect", "z", "p", "t", "F") if stat in present}
     return files, estimates
-
-
-def publish_responses(job: Job, fit: Fit, voxels: Voxels, errors: Errors | None, unit: str) -> None:
-    """Each condition's response per lag, and its jackknife error."""
-    lags = fit.design.basis.lags
-    step = float(lags[1] - lags[0]) if len(lags) > 1 else None
-    responses = fit.responses
-    for index, name in enumerate(fit.design.conditions):
-        naming: dict[str, Any] = {
-            "before": {"condition": name},
-            "sidecar": {"Condition": name, "Lags": lags, "Units": unit},
-        }
-        job.publish_image(voxels, responses[index], "response", step=step, **naming)
-        if errors:
-            job.publish_image(voxels, errors.coefficient_error[index], "error", step=step, **naming)
-
-
-def describe_drift(drift: Drift, timings: Sequence[Timing]) -> str:
-    sizes = " or ".join(map(str, sorted({drift.size(timing) for timing in timings})))
-    cutoff = f"{drift.cutoff_hz or DEFAULT_CUTOFF_HZ.get(drift.basis, 0):.3g} Hz"
-    return {
-        "constant": "Each run's baseline was a constant.",
-        "polynomial": f"Each run's drift was fitted with Legendre polynomials up to degree {sizes} (Kay et al. 2008).",
-        "fourier": f"Each run's drift was fitted with sines and cosines of up to {sizes} cycles.",
-        "cosine": f"Each run's drift was fitted with cosines up to {cutoff}.",
-        "highpass": f"The data were detrended and high-pass filtered at {cutoff} before the fit.",
-    }[drift.basis]

@@ -110,6 +110,17 @@ class Job:
         }
         return self.publish_image(voxels, values, "statmap", fill=float(stat == "p"), **naming)
 
+    def publish_curves(
+        self, voxels: Voxels, values: Array, suffix: str, lags: Array, unit: str, condition: str = "", **about: Any
+    ) -> str:
+        """Publish (lags, voxels), as those of a `condition` if one is given; `about` goes to the sidecar."""
+        sidecar = ({"Condition": condition} if condition else {}) | {"Lags": lags, "Units": unit, **about}
+        step, before = (
+            float(lags[1] - lags[0]) if len(lags) > 1 else None,
+            {"condition": condition} if condition else {},
+        )
+        return self.publish_image(voxels, values, suffix, step=step, before=before, sidecar=sidecar)
+
     def publish_table(self, rows: Sequence[Mapping[str, Any]], suffix: str, **naming: Any) -> str:
         path = write_records(self.folder / f"{len(self.record.products):03d}_{suffix}.tsv", rows)
         return self.publish(path, suffix, **naming)

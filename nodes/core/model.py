@@ -1,10 +1,10 @@
-"""Steps that provide a `model`, and a model as later steps see it."""
+"""The thing `model`: how it is handed on, and how later steps see it."""
 
 import importlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 from pydantic import Field
@@ -17,23 +17,18 @@ from ...methods.errors import AnalysisError, listed
 from ...methods.events import Events, with_modulators
 from ...methods.fitting.estimator import Predictor, Tester
 from ...methods.fitting.scans import Run, Scale
-from ...methods.validation.denoising import Denoised, Denoiser, with_regressors
+from ...methods.validation.denoising import Denoised, Denoiser
 from ...methods.validation.selection import Candidate, Selector
 from .job import Job, Voxels
-from .params import Names, Params
-from .preview import Inspection, Preview
-from .scans import Loaded, load_scans, nuisance_runs, with_other_nuisance
+from .scans import Loaded, ScanParams, load_scans, nuisance_runs, with_other_nuisance
 from .step import Step
 from .things import Things
-
-SCANS = ("timing", "events", "mask", "drift", "confounds", "denoise")  # What is read beside the series to fit it.
-NO_EVENTS = "the runs have no events, so there is nothing to fit; give them an events file"
 
 Row = str | dict[str, float]
 Contrasts = dict[str, Row | tuple[Row, ...]]
 
 
-class ModelParams(Params):
+class ModelParams(ScanParams):
     """What every step that models the series takes."""
 
     scale: Scale = Field(
@@ -41,76 +36,19 @@ class ModelParams(Params):
         description="Units of effects: `percent` of the fitted baseline, percent of each run's `mean`, or the input's "
         "own (`none`), as centred data requires.",
     )
-    confounds: Names | None = Field(
-        None,
-        description="Confounds by name or pattern; `motion` is the six rigid parameters. Default: those that the input "
-        "selects.",
-    )
+
+    @property
+    def needs_events(self) -> bool:
+        return True
+
+    @property
+    def has_responses(self) -> bool:
+        """Whether what it predicts with is a response per condition, which other steps can take apart."""
+        return True
 
     def drift_for(self, drift: Drift) -> Drift:
         """A filter on the data alone cannot be prewhitened, so such a fit takes the filter's terms as regressors."""
         return replace(drift, joint=drift.basis == "highpass" and getattr(self, "noise", "white") != "white")
-
-
-M = TypeVar("M", bound=ModelParams)
-
-
-class ModelStep(Step[M]):
-    """A step whose analysis can be repeated by others: on folds, or on null data.
-
-    `estimator` returns a `Predictor` (for `cross_validation`), a `Tester` (for `null_audit`), or both in one.
-    """
-
-    needs = ("series",)
-    wants = SCANS
-    provides = ("model",)
-
-    @classmethod
-    def estimator(cls, params: M, state: dict[str, Any]) -> Predictor | Tester:
-        """`state` is what `analyse` returned: JSON that the parameters alone do not give."""
-        raise NotImplementedError
-
-    def analyse(self, params: M, job: Job, loaded: Loaded, events: Sequence[Events]) -> "Analysis":
-        raise NotImplementedError
-
-    @classmethod
-    def inspect(cls, params: M, inspection: Inspection, events: Sequence[Events]) -> None:
-        """Object to a design that cannot be fitted. Called only when there are events."""
-
-    @classmethod
-    def preview(cls, params: M, inspection: Inspection) -> Preview:
-        before = replace(inspection.inputs, drift=params.drift_for(inspection.inputs.drift))
-        if before.events:
-            cls.inspect(params, replace(inspection, branches=[before]), model_events(params, before.events))
-        elif not inspection.audited:
-            raise AnalysisError(f"{before.timing[0].name}: {NO_EVENTS}")
-        return Preview(**{**vars(before), "other": {**before.other, "model": (cls, params)}})
-
-    def execute(self, params: M, job: Job) -> None:
-        if not job.inputs.events and not job.audited:
-            raise AnalysisError(NO_EVENTS)
-        job.inputs.drift = params.drift_for(job.inputs.drift)
-        loaded, analysis = load_scans(job.inputs, params.scale, params.confounds), Analysis()
-        if loaded.n_left_out:
-            job.warn(f"{loaded.n_left_out} voxels are NaN, constant or near zero in some run and were left out.")
-        if job.inputs.events:
-            events = model_events(params, job.inputs.events)
-            analysis = self.analyse(params, job, denoised(job, loaded, events), events)
-        else:
-            job.find("result", "note", "The runs have no events, so this model was used in the audit only.")
-        provide_model(job, type(self), params, loaded.voxels, analysis)
-
-
-@dataclass(frozen=True)
-class Analysis:
-    """What later steps can read of a model's results.
-
-    By convention `estimates` has, per voxel, `effect:<contrast>`, `z:<contrast>` and `p:<contrast>` for each test,
-    and `amplitude`, `amplitude_error` (conditions, voxels) and `snr` where there was a jackknife.
-    """
-
-    estimates: dict[str, Array] | None = None
-    state: dict[str, Any] | None = None
 
 
 def model_events(params: ModelParams, events: Sequence[Events]) -> list[Events]:
@@ -118,19 +56,12 @@ def model_events(params: ModelParams, events: Sequence[Events]) -> list[Events]:
     return with_modulators(events, getattr(params, "modulators", ())) if events else []
 
 
-def denoised(job: Job, loaded: Loaded, events: Sequence[Events]) -> Loaded:
-    """The scans with the components that a `denoise` step upstream asks for, which join the job's confounds too."""
-    if not (n := next((read_json(path)["tested"] for path in job.inputs.files("denoise")), 0)):
-        return loaded
-    series = Denoiser(n).components(loaded.scans, events).series
-    job.inputs.confounds = [
-        run.adding(component_columns(more), always=True) for run, more in zip(job.inputs.confounds, series, strict=True)
-    ]
-    return replace(loaded, scans=with_regressors(loaded.scans, series))
-
-
-def component_columns(series: Array) -> dict[str, Array]:
-    return {f"denoise_{index:02}": column for index, column in enumerate(series.T)}
+def require_responses(fits: Iterable[ModelParams], purpose: str) -> None:
+    if not all(fit.has_responses for fit in fits):
+        raise AnalysisError(
+            f"{purpose} needs a response per condition, and a correlation, a glm with volterra and a nonlinear fit of "
+            "durations have none; use a plain glm, fir, separable or another shape"
+        )
 
 
 def class_name(step: type[Step[Any]]) -> str:
@@ -162,6 +93,13 @@ class Recipe:
         return params
 
     @property
+    def fits(self) -> list[ModelParams]:
+        """Its own parameters, or those of every fit that it may choose."""
+        if not self.choice:
+            return [self.params]
+        return [fit for recipe in self.choice["candidates"] for fit in Recipe(**recipe).fits]
+
+    @property
     def estimator(self) -> Predictor | Tester:
         if self.choice:
             candidates = [Recipe(**recipe).candidate for recipe in self.choice["candidates"]]
@@ -177,16 +115,7 @@ class Recipe:
         return Candidate(cast(Predictor, self.estimator), nuisance)
 
 
-def provide_model(
-    job: Job, step: type[ModelStep[Any]], params: ModelParams, voxels: Voxels, analysis: Analysis
-) -> None:
-    denoise = next(map(read_json, job.inputs.files("denoise")), None)
-    parameters, state = params.model_dump(mode="json"), analysis.state or {}
-    recipe = Recipe(class_name(step), parameters, state, asdict(params.drift_for(job.inputs.drift)), denoise)
-    provide_recipe(job, recipe, voxels, analysis.estimates or {})
-
-
-def provide_recipe(job: Job, recipe: Recipe, voxels: Voxels, estimates: dict[str, Any]) -> None:
+def provide_model(job: Job, recipe: Recipe, voxels: Voxels, estimates: dict[str, Any]) -> None:
     description = write_json(job.folder / "model.json", asdict(recipe))
     np.savez(job.folder / "estimates.npz", *estimates.values(), names=np.array(list(estimates), str))
     mask = write_mask(job.folder / "fitted", voxels.mask, voxels.space)

@@ -5,13 +5,12 @@ from typing import Annotated, Any, Literal
 from pydantic import Discriminator, Field, Tag
 
 from ...methods.errors import listed
-from ...methods.fitting.estimator import Fit
 from ...methods.noise.auto import Auto
 from ...methods.noise.autoregressive import Autoregressive
-from ...methods.noise.base import NoiseModel
+from ...methods.noise.base import NoiseModel, Weighted
 from ...methods.noise.coloured import Prewhitened
 from ...methods.noise.white import White
-from ...methods.timing import within
+from ...methods.timing import run_rows, within
 from .job import Job
 from .params import Params
 from .worsley import WorsleyParams
@@ -54,7 +53,7 @@ def noise_model(noise: Noise) -> NoiseModel:
     return Auto() if noise == "auto" else White() if noise == "white" else Autoregressive(int(noise[2:]))
 
 
-def describe_noise(noise: Noise) -> str:
+def _sentence(noise: Noise) -> str:
     if isinstance(noise, WorsleyParams):
         return noise.describe()
     model = noise_model(noise)
@@ -72,17 +71,21 @@ def describe_noise(noise: Noise) -> str:
     return "Noise was taken to be white."
 
 
-def report_noise(job: Job, fit: Fit) -> None:
-    """Say if the series look filtered, and which volumes were left out, counted from the first stored volume."""
-    if isinstance(fit.weighted, Prewhitened) and fit.weighted.filtered:
+def report_noise(job: Job, noise: Noise, weighted: Weighted) -> None:
+    """Say what was done about the noise, and which volumes were left out, counted from the first stored volume."""
+    if filtered := isinstance(weighted, Prewhitened) and weighted.filtered:
         job.warn(
             "The series look low-pass filtered. noise: auto then weights all frequencies alike, and its tests allow "
             "for their colour; an AR model undoes the filter, which biases effects."
         )
-    if not (isinstance(fit.weighted, Prewhitened) and fit.weighted.spectra.spikes):
+    if filtered and isinstance(noise_model(noise), Auto):
+        job.describe("The series looked low-pass filtered, so they were not prewhitened; tests allow for their colour.")
+    else:
+        job.describe(_sentence(noise))
+    if not (isinstance(weighted, Prewhitened) and weighted.spectra.spikes):
         return
-    spikes = fit.weighted.problem.spikes
-    runs = {run.timing.name: within(spikes, rows) + run.timing.dropped for run, rows in fit.scans.parts}
+    spikes, timings = weighted.problem.spikes, job.inputs.timings
+    runs = {t.name: within(spikes, rows) + t.dropped for t, rows in zip(timings, run_rows(timings), strict=True)}
     where = "; ".join(f"{name}: {listed(volumes, 20)}" for name, volumes in runs.items() if volumes.size)
     job.warn(f"Most voxels jump at once in {len(spikes)} of the volumes, which the fit left out ({where}).")
     job.describe(f"Volumes with brain-wide spikes ({len(spikes)}) were left out.")

@@ -1,23 +1,48 @@
 """The base of every parameter model, and the field types they share."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+Applies = Mapping[str, tuple[str, ...]]  # Per parameter: the parameter that decides, and the values that it needs.
 
 
 class Params(BaseModel):
-    """A step's parameters: the single source of their names, defaults and help. Each field has a description."""
+    """A step's parameters: the single source of their names, defaults and help. Each field has a description.
+
+    `applies` lists the parameters that only some settings use. Changing one under any other setting is refused.
+    """
 
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
     )
 
+    applies: ClassVar[Applies] = {}
+
+    @model_validator(mode="after")
+    def _none_is_idle(self) -> Self:
+        if idle := self.idle(self.applies):
+            raise ValueError(idle[0])
+        return self
+
+    def idle(self, applies: Applies) -> list[str]:
+        """A phrase for each of these parameters that was changed from its default, and has no effect."""
+        return [
+            f"{name} applies to {key} {' or '.join(values)}, and {key} is {getattr(self, key)}"
+            for name, (key, *values) in applies.items()
+            if getattr(self, name) != type(self).model_fields[name].default and getattr(self, key) not in values
+        ]
+
     def files(self) -> list[Path]:
         """Every file that the parameters name, at any depth. The cache follows their content."""
         return list(_paths(self.model_dump()))
+
+
+class NoParams(Params):
+    """For a step that has nothing to set."""
 
 
 def _paths(value: Any) -> Iterator[Path]:

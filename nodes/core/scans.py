@@ -1,21 +1,51 @@
 """From the things a fit reads to the `Scans` that methods work on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
+from pydantic import Field
 
+from ...formats.sidecars import read_json
 from ...formats.spaces import Grid
 from ...methods.arrays import Array
 from ...methods.drift import Drift
 from ...methods.errors import AnalysisError
+from ...methods.events import Events
 from ...methods.fitting.scans import Lattice, Run, Scale, Scans
 from ...methods.mask import summarise
 from ...methods.parallel import chunks, thread_map
 from ...methods.timing import Timing, run_rows
-from .job import Voxels
+from ...methods.validation.denoising import Denoiser, with_regressors
+from .job import Job, Voxels
 from .masking import find_mask
-from .things import Confounds, Things
+from .params import Names, Params
+from .preview import Preview
+from .things import Confounds, Things, shared_space
+
+SCANS = ("timing", "events", "mask", "drift", "confounds", "denoise")  # What is read beside the series to fit it.
+NO_EVENTS = "the runs have no events, so there is nothing to fit; give them an events file"
+
+
+class ScanParams(Params):
+    """What every step that analyses the series takes."""
+
+    scale: Scale = Field(
+        "percent",
+        description="Units: `percent` of each run's mean (`mean` is the same here), or the input's own (`none`), as "
+        "centred data requires.",
+    )
+    confounds: Names | None = Field(
+        None,
+        description="Confounds by name or pattern; `motion` is the six rigid parameters. Default: those that the input "
+        "selects.",
+    )
+
+    def runs(self, before: Preview) -> list[Run]:
+        """The runs as they will be analysed. It objects to grids that differ and to confounds that are missing."""
+        shared_space(before.series, before.timing)
+        return nuisance_runs(before.timing, before.drift, before.confounds, self.confounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +111,31 @@ def load_scans(
     lattice = Lattice(space.unflatten(mask), space.affine) if isinstance(space, Grid) else None
     scans = Scans.of(y, runs, scale, lattice, copy=False)
     return Loaded(scans, Voxels(space, mask), n_left_out + int((~fittable).sum()))
+
+
+def load_for_analysis(job: Job, params: ScanParams, events: Sequence[Events]) -> Loaded:
+    """The job's scans, with the components that a `denoise` step upstream asks for, which join its confounds too."""
+    loaded, denoise = load_scans(job.inputs, params.scale, params.confounds), denoising(job.inputs)
+    if loaded.n_left_out:
+        job.warn(f"{loaded.n_left_out} voxels are NaN, constant or near zero in some run and were left out.")
+    if denoise and not events:
+        job.warn("denoise was not applied: without events it cannot tell noise from what is sought.")
+    if not (denoise and events and denoise["tested"]):
+        return loaded
+    series = Denoiser(denoise["tested"]).components(loaded.scans, events).series
+    job.inputs.confounds = [
+        run.adding(component_columns(more), always=True) for run, more in zip(job.inputs.confounds, series, strict=True)
+    ]
+    return replace(loaded, scans=with_regressors(loaded.scans, series))
+
+
+def denoising(things: Things) -> dict[str, Any] | None:
+    """What a `denoise` step upstream handed on: the `Denoiser`'s fields, and the number that it took as `tested`."""
+    return next(map(read_json, things.files("denoise")), None)
+
+
+def component_columns(series: Array) -> dict[str, Array]:
+    return {f"denoise_{index:02}": column for index, column in enumerate(series.T)}
 
 
 def _fittable(y: Array, timing: Timing, scale: Scale) -> Array:

@@ -1,7 +1,7 @@
 """`noise: {model: worsley, ...}`."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -10,7 +10,7 @@ from ...formats.errors import InputError
 from ...formats.tables import read_table
 from ...methods.noise.worsley import Kernel, Worsley
 from ...methods.zarahn.spectra import Curve
-from .params import Location, Params, Positive
+from .params import Applies, Location, Params, Positive
 
 _NotNegative = Annotated[float, Field(ge=0)]
 
@@ -36,12 +36,12 @@ class WorsleyParams(Params):
         description="For `empirical`: a table with the columns `lag` and `response`, as `impulse_response` writes.",
     )
 
+    applies: ClassVar[Applies] = {"k": ("intrinsic", "one_over_f"), "poisson_seconds": ("smoothing", "poisson")}
+
     @model_validator(mode="after")
-    def _only_what_applies(self) -> Self:
+    def _kernel_given(self) -> Self:
         if (self.smoothing == "empirical") != (self.kernel is not None):
             raise ValueError("smoothing: empirical and a kernel file go together; give both or neither")
-        if self.k and self.intrinsic == "none":
-            raise ValueError("k applies to intrinsic: one_over_f, and intrinsic is none")
         return self
 
     def build(self) -> Worsley:

@@ -1,7 +1,7 @@
 """The base of steps that judge a design: a plan upstream, or else the input's own events."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from ...methods.arrays import Array
 from ...methods.designs.collinearity import require_unlocked
 from ...methods.designs.generation import Plan
-from ...methods.errors import AnalysisError, suggest
-from ...methods.events import conditions_of
+from ...methods.errors import AnalysisError
+from ...methods.events import conditions_of, require_conditions
 from ...methods.fitting.contrasts import Contrast, contrasts_of
 from ...methods.fitting.design import Design, require_estimable
 from ...methods.fitting.scans import Run
@@ -43,7 +43,8 @@ class Setting:
             return cls(plan, [Run.of(plan.timings[0], source.drift)] * len(plan.timings))
         if not source.events:
             raise AnalysisError("there is no design to judge; put a design step above, or give the input events")
-        timings = source.timing if isinstance(source, Preview) else source.timings
+        sampled = source.timing if isinstance(source, Preview) else source.timings
+        timings = [replace(timing, slices="acquired") for timing in sampled]  # One clock stands for all slices.
         return cls(Plan(timings, source.events), nuisance_runs(timings, source.drift, source.confounds, None))
 
     @property
@@ -55,9 +56,8 @@ class Setting:
         return {name: contrast for name, contrast in found.items() if params.contrasts or contrast.kind == "t"}
 
     def amplitudes(self, named: Mapping[str, float]) -> Array:
-        for name in (name for name in named if name not in self.conditions):
-            message = f"there is no condition {name!r}; {suggest(name, self.conditions)}"
-            raise AnalysisError(message, ("amplitudes", name))
+        for name in named:
+            require_conditions([name], self.conditions, "amplitudes", name)
         return np.array([named.get(name, 1.0) for name in self.conditions])
 
     def design(self, model: ResponseModel, otherwise: str = "glm can still fit it") -> Design:

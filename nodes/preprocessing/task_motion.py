@@ -18,7 +18,7 @@ from ..core.things import MOTION
 def warn_of_task_motion(job: Job, events: Sequence[Events]) -> None:
     """Compare the motion confounds, if all runs have them, with each condition's expected response and their sum."""
     timings, confounds = job.inputs.timings, job.inputs.confounds
-    if not all(run.matching("motion") for run in confounds):
+    if not any(map(len, events)) or not all(run.matching("motion") for run in confounds):
         return
     design = Canonical().design(timings, events)
     task = np.column_stack([design.x[0], design.x[0].sum(axis=1)]) if len(design.conditions) > 1 else design.x[0]

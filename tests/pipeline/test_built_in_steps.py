@@ -156,7 +156,7 @@ def every_kind(folder):
     steps |= {"monte_carlo_summary": {"from": "monte_carlo"}, "zarahn_table": {"from": "null_audit"}}
     steps["select"]["from"] = ["glm", "fir"]
     steps["null_audit"] |= {"data": rest, "n_designs": 2, "sensitivity": False}
-    steps["design_search"]["candidates"] = 2
+    steps["design_search"]["n_candidates"] = 2
     steps["monte_carlo"] |= {"subjects": 2, "repeats": 2, "design_sets": 1}
     steps["impulse_response"]["conditions"] = "face"
     steps["components"]["method"] = "pca"

@@ -14,7 +14,7 @@ def test_a_study_is_planned_with_the_noise_of_a_real_rest_run(data, tmp_path):
     judged = JUDGED | {"rest": True}
     steps = {
         "design": TRIALS | {"tr": 2.5, "grid": 2.5, "interval": {"min": 2.5, "mean": 5, "max": 15}},
-        "design_search": judged | {"candidates": 10},
+        "design_search": judged | {"n_candidates": 10},
         "design_evaluation": judged | {"amplitudes": {"target": 2}},
         "power": judged | {"effect": [0.2, 0.4]},
         "monte_carlo": {"rest": True, "hrf": "spm", "amplitudes": {"target": 2}, "repeats": 200},

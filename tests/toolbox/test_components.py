@@ -14,7 +14,7 @@ from support.studies import true_response
 
 
 def centred(y):
-    return components.prepared(scans_of(y), standardise=False)
+    return components.prepared(scans_of(y), standardize=False)
 
 
 def best_matches(ours, theirs):
@@ -59,7 +59,7 @@ def test_a_network_planted_in_real_rest_noise_ranks_first(data, method):
     onsets, planted = jittered(rng, 290, 4, 20), np.arange(3000) % 15 == 0
     signal = true_response(REST_TR * np.arange(124)[:, None] - onsets).sum(1)
     scans = scans_of(noise / noise.std(0) + np.outer(signal / signal.std(), planted), REST_TR, Drift())
-    y = components.prepared(scans, standardise=True)
+    y = components.prepared(scans, standardize=True)
     found = components.independent(y, 12, rng) if method == "ica" else components.fuzzy_clusters(y, 12, 1.1, rng)
     like = components.likeness(found.courses, Canonical().design(scans.timings, [Events.of(onsets)]), scans)
     best = like.multiple.argmax()

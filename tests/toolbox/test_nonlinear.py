@@ -149,7 +149,7 @@ def test_fits_that_stop_short_or_at_a_bound_are_flagged():
     model = CASES["gamma"][0]
     y = np.column_stack([model(5.1, 4.6), model(11.0, 5.0)]) + np.random.default_rng(5).normal(0, 0.01, (160, 2))
     assert fit(Nonlinear(), scans_of(y), Events.of(ONSETS)).status.tolist() == [CONVERGED, AT_BOUND]
-    assert fit(Nonlinear(iterations=1), scans_of(y), Events.of(ONSETS)).status[0] == NOT_CONVERGED
+    assert fit(Nonlinear(max_iterations=1), scans_of(y), Events.of(ONSETS)).status[0] == NOT_CONVERGED
 
 
 def test_the_number_of_threads_changes_nothing():
