@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -13,11 +14,13 @@ from hemofit.methods.events import Events
 from hemofit.methods.fitting.contrasts import Contrast
 from hemofit.methods.fitting.estimator import Estimator, Tester
 from hemofit.methods.fitting.scans import Lattice, Run, Scans
+from hemofit.methods.hrf import canonical
 from hemofit.methods.matching.conditions import ConditionTest
 from hemofit.methods.matching.correlation import Correlation
 from hemofit.methods.models.canonical import Canonical
 from hemofit.methods.models.volterra import NONLINEARITY, Volterra
 from hemofit.methods.nonlinear.regression import Nonlinear
+from hemofit.methods.simulation.signal import evoked
 from hemofit.methods.timing import Timing
 from hemofit.nodes.core.noise import noise_model
 
@@ -38,7 +41,7 @@ TESTERS: dict[str, tuple[Tester, tuple[str, ...]]] = {
         Nonlinear("duration", noise=AUTO, max_iterations=1),
         COMMON[:1],
     ),  # Its test does not use the durations.
-    NONLINEARITY: (Volterra(noise=AUTO), COMMON),
+    NONLINEARITY: (Volterra(noise=AUTO), (*COMMON, "linear_response")),
 }
 
 
@@ -59,23 +62,35 @@ def rest_runs(folder: Path) -> Iterator[tuple[str, Scans]]:
 def design(family: Family | str, timing: Timing, rng: np.random.Generator) -> Events:
     if family == "one_event":
         return Events.of(rng.uniform(0.1, 0.4) * timing.duration)
-    if family == "four_conditions":
+    if family in ("four_conditions", "linear_response"):
         onsets = pretend_events("random_events", timing, rng).onset
         return Events.of(onsets, rng.permutation(np.resize(list("abcd"), len(onsets))))
     return pretend_events(family, timing, rng)
+
+
+def with_linear_response(scans: Scans, events: Events) -> Scans:
+    """A late response, as strong as the noise, to the first condition alone: the hard null of a test of linearity."""
+    x = evoked(canonical("gamma").changed(delay=1.5), events, ["a"], scans.timings[0].times)
+    return replace(
+        scans, y=scans.y + ((x - x.mean()) / x.std()).astype(np.float32) * scans.runs[0].residual(scans.y).std(0)
+    )
+
+
+def p_values(name: str, family: str, scans: Scans, seed: int) -> np.ndarray:
+    events = design(family, scans.timings[0], np.random.default_rng(seed))
+    contrast = Contrast(np.eye(4), "F") if family == "four_conditions" else Contrast(np.ones((1, 1)))
+    scans = with_linear_response(scans, events) if family == "linear_response" else scans
+    return TESTERS[name][0].test(scans, [events], {name: contrast})[name].p
 
 
 def main(folder: Path, names: list[str]) -> None:
     runs = dict(rest_runs(folder))
     print("Percent of voxels under p = 0.05 / 0.001 in:", ", ".join(runs))
     for name in names or TESTERS:
-        tester, families = TESTERS[name]
-        for family in families:
-            contrast = Contrast(np.eye(4), "F") if family == "four_conditions" else Contrast(np.ones((1, 1)))
+        for family in TESTERS[name][1]:
             rates = []
             for scans in runs.values():
-                designs = (design(family, scans.timings[0], np.random.default_rng(seed)) for seed in range(N_DESIGNS))
-                p = np.array([tester.test(scans, [events], {name: contrast})[name].p for events in designs])
+                p = np.array([p_values(name, family, scans, seed) for seed in range(N_DESIGNS)])
                 rates.append(f"{100 * np.mean(p < 0.05):.1f} / {100 * np.mean(p < 0.001):.2f}")
             print("|", " | ".join([name, family, *rates]), "|", flush=True)
 

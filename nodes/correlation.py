@@ -77,6 +77,8 @@ class CorrelationParams(ModelParams):
     def _consistent(self) -> Self:
         if self.reference and self.contrasts:
             raise ValueError("a reference file has no conditions to contrast; give reference or contrasts, not both")
+        if self.positive and self.contrasts:
+            raise ValueError("positive would pick the delay that flatters a contrast; give it or contrasts, not both")
         return self
 
     @property

@@ -44,6 +44,8 @@ class Smoothing(Step[SmoothingParams]):
             series = grid.unflatten(image.read())
             series = smooth_in_mask(series, grid.unflatten(mask), voxel_sizes(grid.affine), params.fwhm, copy=False)
             written.append(job.write_series(index, grid, grid.flatten(series), timing))
+        if any(timing.slices == "modelled" for timing in job.inputs.timings):
+            job.warn("Smoothing mixes slices that were taken at different times; give slice_timing method: sinc.")
         job.provide("series", written)
         job.provide("mask", [write_mask(job.folder / "mask", mask, grid)])
         job.describe(f"Each volume was smoothed within the brain mask by a Gaussian of {params.fwhm:g} mm FWHM.")

@@ -42,7 +42,7 @@ class Correlation:
     """A `Tester` and a `Predictor`. `delays` ascend.
 
     Conditions that a contrast weighs equally share one reference. Any others are fitted beside it at the same
-    delay, which makes r a partial correlation. `positive` picks the delay of highest r, rather than of highest |r|.
+    delay, which makes r a partial correlation. `positive`, for a single reference, picks the delay of highest r.
     Predictions use the conditions' `weights` (default: all alike), or `waveforms`, one per run, if there are any.
     The waveforms stand for the events with these `onsets`.
     """
@@ -131,7 +131,7 @@ class _Search:
     def __init__(self, statistics: Statistics, weights: Array) -> None:
         self.statistics, self.dof = statistics, statistics.dof - len(weights)
         n_delays = len(statistics.xty) // len(weights)
-        self.fits, variance = [], []
+        self.fits, variance, noises = [], [], []
         # The effect at a delay is its row here, one per group of voxels, times X'y.
         self.rows = np.zeros((len(statistics.gram), n_delays, len(statistics.xty)))
         for delay in range(n_delays):
@@ -140,13 +140,18 @@ class _Search:
             self.fits.append(one.least_squares())
             self.rows[:, delay, own] = one.inverse @ weights
             noise = noise_variance(one, one.error(self.fits[-1]), len(weights))
+            noises.append(noise)
             variance.append((weights @ one.inverse @ weights)[one.group] * noise)
-        self.effect, self.variance = weights @ np.array(self.fits), np.array(variance)
+        self.effect, self.variance, self.noise = weights @ np.array(self.fits), np.array(variance), np.array(noises)
         self.t = self.effect / np.sqrt(self.variance + 1e-300)
 
     def best(self, positive: bool) -> Array:
-        """(1, voxels) indices of delays."""
-        return (self.t if positive else np.abs(self.t)).argmax(0, keepdims=True)
+        """(1, voxels) indices of the delays of least error or, with `positive`, of highest t.
+
+        For one reference the least error is the highest |t|. Of several, a contrast's t is often highest where the
+        delay is wrong and one condition's response passes for another's.
+        """
+        return (self.t if positive else -self.noise).argmax(0, keepdims=True)
 
     def coefficients(self, best: Array) -> Array:
         chosen = np.array(self.fits) * (np.arange(len(self.fits))[:, None] == best)[:, None]

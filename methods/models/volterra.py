@@ -2,7 +2,8 @@
 
 The terms are the products of the stimulus convolved with the response and with its derivatives. For an isolated event
 such a product is just another response shape, so a linear voxel with an unusual shape would look nonlinear. The
-terms are therefore tested against a linear model that is given a free shape as well.
+terms are therefore tested against a linear model that is given a free shape as well, and as far as the volumes allow,
+one for each condition: a voxel may answer to one of them only.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,30 +15,35 @@ from ..arrays import Array
 from ..errors import AnalysisError
 from ..events import Events, conditions_of, require_conditions, typical_duration
 from ..fitting.contrasts import Contrast
-from ..fitting.design import Basis, Design, adjusted, convolve, require_estimable
+from ..fitting.design import Basis, Design, adjusted, convolve, require_estimable, residual_volumes
 from ..fitting.estimator import Estimator, Solution
 from ..fitting.inference import Hypothesis, Test
 from ..fitting.scans import Run, Scans
-from ..hrf import GammaSum
+from ..fitting.statistics import pseudo_inverse
+from ..hrf import GammaSum, dispersion_derivative, time_derivative
 from ..timing import Timing
 from .canonical import Canonical
 
 NONLINEARITY = "nonlinearity"
-_FREE_SHAPE = [GammaSum(((1.0, 6 + mean / 2, mean / (6 + mean / 2), 0.0),)) for mean in np.geomspace(2, 24, 10)]
+_MEANS = sorted(np.geomspace(2, 24, 10), key=lambda mean: abs(np.log(mean / 7)))  # Seconds, the most needed first.
+_FREE_SHAPE = [GammaSum(((1.0, 6 + mean / 2, mean / (6 + mean / 2), 0.0),)) for mean in _MEANS]
+_MOST_OWN_COLUMNS = 150  # For the conditions' own shapes, which may also take a quarter of the volumes at most.
 _LEAST_NEW = 1e-4  # The share of its variance that a term must add to those before it, to be kept.
 _REMEDY = "use longer runs, merge conditions, or set volterra: false"
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """`design` holds the canonical columns, then the free shape's, then the `n_second` second-order ones.
+    """`design` holds the canonical columns, then the free shapes', then the `n_second` second-order ones.
 
     The added columns are orthogonal to those before them; `mixing` takes coefficients back to the raw terms.
+    `n_own_shapes` is how many functions each condition had for a shape of its own.
     """
 
     design: Design
     mixing: Array
     n_second: int
+    n_own_shapes: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +67,14 @@ class Volterra(Estimator):
     conditions: tuple[str, ...] = ()
     modulators: tuple[str, ...] = ()
 
-    def expand(self, runs: Sequence[Run], events: Sequence[Events]) -> Expansion:
+    def expand(self, runs: Sequence[Run], events: Sequence[Events], own_shapes: bool = True) -> Expansion:
+        """Without `own_shapes` the conditions share the free shape, which predicts better and makes no valid test."""
         timings = [run.timing for run in runs]
         first = self.model.design(timings, events)
         free, second = self._terms(timings, self._stimulus(events), typical_duration(events))
+        room = min(residual_volumes(runs) // 4, _MOST_OWN_COLUMNS) // len(first.conditions) if own_shapes else 0
+        if shapes := [time_derivative(self.model.hrf), dispersion_derivative(self.model.hrf), *_FREE_SHAPE][:room]:
+            free = np.concatenate([free, convolve(_basis_of(shapes, first.basis), timings, events).x], axis=2)
         raw = replace(first, x=np.concatenate([first.x, free, second], axis=2))
         mixing, kept = _orthogonalising(adjusted(raw, runs).reshape(-1, raw.n_columns), first.n_columns)
         n_second = int((kept >= first.n_columns + free.shape[2]).sum())
@@ -78,7 +88,7 @@ class Volterra(Estimator):
         names += [f"second_order_{index + 1}" for index in range(n_second)]
         design = Design(raw.x @ mixing, tuple(names), replace(first.basis, names=("",)))
         require_estimable(design, runs, _REMEDY)
-        return Expansion(design, mixing, n_second)
+        return Expansion(design, mixing, n_second, len(shapes))
 
     def nonlinearity(self, scans: Scans, events: Sequence[Events]) -> Nonlinearity:
         expansion = self.expand(scans.runs, events)
@@ -97,7 +107,7 @@ class Volterra(Estimator):
         return (both - early - late) @ found.expansion.mixing[-both.shape[1] :] @ found.solution.coefficients
 
     def solutions(self, scans: Scans, events: Sequence[Events], left_out: Sequence[Array]) -> Iterator[Solution]:
-        design = self.expand(scans.runs, events).design
+        design = self.expand(scans.runs, events, own_shapes=False).design
         for statistics in self.noise.folds(scans, design, left_out):
             yield Solution(design, statistics.least_squares(), scans.clock)
 
@@ -115,7 +125,7 @@ class Volterra(Estimator):
         basis = model.basis(timings, [Events.of(0, duration=duration)])
         linear = convolve(basis, timings, stimulus).x
         i, j = np.triu_indices(linear.shape[2])
-        free = convolve(_free_shape(basis), timings, stimulus).x
+        free = convolve(_basis_of(_FREE_SHAPE, basis), timings, stimulus).x
         return np.concatenate([linear, free], axis=2), linear[..., i] * linear[..., j]
 
     def test(self, scans: Scans, events: Sequence[Events], contrasts: Mapping[str, Contrast]) -> dict[str, Test]:
@@ -125,20 +135,21 @@ class Volterra(Estimator):
         return tests | ({NONLINEARITY: self.nonlinearity(scans, events).test} if NONLINEARITY in contrasts else {})
 
 
-def _free_shape(like: Basis) -> Basis:
+def _basis_of(functions: Sequence[GammaSum], like: Basis) -> Basis:
     def evaluate(lag: Array, duration: Array) -> Array:
-        return np.column_stack([function.response(lag, duration) for function in _FREE_SHAPE])
+        return np.column_stack([function.response(lag, duration) for function in functions])
 
-    names = tuple(f"_{index}" for index in range(len(_FREE_SHAPE)))
-    return replace(like, evaluate=evaluate, names=names, last=max(function.length for function in _FREE_SHAPE))
+    names = tuple(f"_{index}" for index in range(len(functions)))
+    return replace(like, evaluate=evaluate, names=names, last=max(function.length for function in functions))
 
 
 def _orthogonalising(x: Array, n_fixed: int) -> tuple[Array, Array]:
     """Gram-Schmidt on the columns after the first `n_fixed`: the mixing (columns, kept), and which are kept."""
-    kept, mixing = list(range(n_fixed)), np.eye(x.shape[1], n_fixed)
+    gram, kept, mixing = x.T @ x, list(range(n_fixed)), np.eye(x.shape[1], n_fixed)
     for column in range(n_fixed, x.shape[1]):
-        weights = np.eye(x.shape[1])[column] - mixing @ np.linalg.lstsq(x @ mixing, x[:, column])[0]
-        if (new := ((x @ weights) ** 2).sum()) > _LEAST_NEW * (x[:, column] ** 2).sum():
+        explained = pseudo_inverse(mixing.T @ gram @ mixing) @ mixing.T @ gram[column]
+        weights = np.eye(len(gram))[column] - mixing @ explained
+        if (new := weights @ gram @ weights) > _LEAST_NEW * gram[column, column]:
             kept.append(column)
             mixing = np.column_stack([mixing, weights / np.sqrt(new / len(x))])
     return mixing, np.array(kept)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...formats.tables import write_table
 from ...methods.arrays import Array
-from ...methods.events import Events, typical_duration
+from ...methods.events import Events, conditions_of, typical_duration
 from ...methods.fitting.estimator import reporting_unit
 from ...methods.models.volterra import NONLINEARITY, Volterra
 from ...methods.timing import Timing
@@ -16,6 +16,7 @@ from .job import Job
 from .scans import Loaded
 from .voxel_views import Passing, series_panel, show_maps, voxel_name
 
+_ENOUGH_SHAPES = 3
 _PAUSES = (1.0, 2.0, 4.0, 8.0)  # Seconds from the end of one event to the start of the next.
 
 
@@ -60,6 +61,11 @@ def publish_nonlinearity(job: Job, model: Volterra, loaded: Loaded, events: Sequ
         f"Linearity is rejected at p < 0.001 in {shown.where.sum():,} of {scans.n_voxels:,} voxels; chance alone "
         f"would give about {scans.n_voxels / 1000:.2g}.",
     )
+    if found.expansion.n_own_shapes < _ENOUGH_SHAPES and len(conditions_of(events)) > 1:
+        job.warn(
+            "There are too many conditions to give each a response shape of its own, so a linear voxel that answers "
+            "early or late to some of them can fail the test of linearity. Merge conditions, or add runs."
+        )
     job.describe(
         f"Linearity was tested by F on {found.expansion.n_second} second-order Volterra terms (Friston et al. 1998b), "
         "added to a linear model with a free response shape."

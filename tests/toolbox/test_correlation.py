@@ -147,3 +147,16 @@ def test_a_reference_that_cannot_be_fitted_is_refused():
         match(Correlation(delays=(0.0, 500.0)), scans, [BLOCKS])
     with pytest.raises(AnalysisError, match="must vary"):
         match(Correlation(waveforms=[np.ones(100)]), scans)
+
+
+@pytest.mark.parametrize(("heights", "weights"), [((2, 0), (0.0, 1.0)), ((2, 2), (1.0, -1.0))])
+def test_a_wrong_delay_does_not_pass_one_condition_off_as_another(heights, weights):
+    rng, times = np.random.default_rng(0), 2.0 * np.arange(200)
+    cues = np.arange(10, 380, 40.0)
+    targets = cues + rng.uniform(3, 7, len(cues))
+    signal = heights[0] * response(times, cues) + heights[1] * response(times, targets)
+    events = Events.of(np.r_[cues, targets], np.repeat(["cue", "target"], len(cues)))
+    found = match(
+        Correlation(delays=DELAYS), scans_of(signal[:, None] + rng.normal(size=(200, 1000))), [events], weights
+    )
+    assert np.mean(found.test.p < 0.05) < 0.08 and np.median(found.delay) == 0

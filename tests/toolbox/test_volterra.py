@@ -43,6 +43,15 @@ def test_a_linear_voxel_of_another_shape_is_not_called_nonlinear(shape, step):
     assert np.mean(found.test.p < 0.05) == pytest.approx(0.05, abs=0.015)
 
 
+@pytest.mark.parametrize("n_conditions", [2, 6])
+def test_a_linear_voxel_that_answers_late_to_one_condition_is_not_called_nonlinear(n_conditions):
+    names = np.random.default_rng(3).permutation(np.arange(len(ONSETS)) % n_conditions)
+    signal = stats.gamma.pdf(TIMES[:, None] - ONSETS[names == 0] - 1.5, 9.6, scale=0.55).sum(1)
+    y = 2 * signal[:, None] / signal.std() + np.random.default_rng(2).normal(size=(124, 4000))
+    found = Volterra().nonlinearity(scans_of(y, REST_TR), [Events.of(ONSETS, names)])
+    assert np.mean(found.test.p < 0.05) == pytest.approx(0.05, abs=0.015)
+
+
 def test_saturation_is_found_in_real_rest_noise_and_linearity_is_not_rejected(data):
     noise, model = rest_noise(data, 500), Volterra(noise=noise_model("auto"))
     linear, saturating = (
