@@ -26,7 +26,7 @@ from hemofit.methods.models.separable import Separable
 from hemofit.methods.noise.auto import Auto
 from hemofit.methods.noise.white import White
 from hemofit.methods.timing import Timing
-from hemofit.methods.validation.cross_validation import cross_validate
+from hemofit.methods.validation.cross_validation import cross_validate_all
 from hemofit.methods.validation.folds import make_folds
 
 VOXELS, SAMPLE = 65536, 40
@@ -71,8 +71,7 @@ def ours(task: str, model: str, noise: str, n_voxels: int = VOXELS, n_runs: int 
         scans, runs = Scans.of(y, [RUN] * n_runs, "none", copy=False), [events()] * n_runs
         if task == "cross-validate":
             folds = make_folds(scans.timings, "random", 10)
-            cross_validate(Estimator(MODELS["svd"]), scans, runs, folds)
-            return cross_validate(estimator, scans, runs, folds).r2_fit
+            return cross_validate_all([estimator, Estimator(MODELS["svd"])], scans, runs, folds)[0].r2_fit
         fit = estimator.fit(scans, runs)
         statistics, coefficients = fit.weighted.statistics, fit.solution.coefficients
         if task == "test":

@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
-CHUNK = 2048
+CHUNK = 1984  # Voxels. With a power of two, the rows of a piece would collide in the cache.
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,10 @@ from .scans import Run
 
 MAX_COLUMNS = 5000
 NEGLIGIBLE = 1e-4  # A column left with this share of its sum of squares, a hundredth of its size, counts as empty.
+_SINGULAR = 1e-9
+_REPAYS_LOADING = (
+    2**32
+)  # Multiplications in a pass over the series, below which compiled code saves less than it costs.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +63,14 @@ class Design:
     def columns(self) -> list[str]:
         return [condition + name for condition in self.conditions for name in self.basis.names]
 
+    def is_sparse(self, n_voxels: int) -> bool:
+        """Whether products with so many voxels are quicker for skipping the zeros, of which a FIR has many."""
+        return self.x[0].size * n_voxels > _REPAYS_LOADING and self._density < 0.25
+
+    @cached_property
+    def _density(self) -> float:
+        return np.count_nonzero(self.x) / self.x.size
+
 
 def convolve(basis: Basis, timings: Sequence[Timing], events: Sequence[Events]) -> Design:
     """Evaluate the basis at every volume's exact lag from every event. Overlapping events sum."""
@@ -77,7 +90,9 @@ def convolve(basis: Basis, timings: Sequence[Timing], events: Sequence[Events]) 
         for clock, offset in enumerate(offsets[:, index]):
             event, volume, lag = _samples(basis, timing, run, offset)
             values = basis.evaluate(lag, run.duration[event]) * run.amplitude[event, None]
-            np.add.at(x[clock, rows[index]], (volume, code[event]), values)
+            own = x[clock, rows[index]]
+            cells = (volume * len(conditions) + code[event])[:, None] * len(basis.names) + np.arange(len(basis.names))
+            own[:] = np.bincount(cells.ravel(), values.ravel(), own.size).reshape(own.shape)
     x[:, :, _unseen(basis, x, joined(events), conditions)] = 0
     return Design(x.reshape(*x.shape[:2], -1), conditions, basis)
 
@@ -137,6 +152,10 @@ def require_estimable(design: Design, runs: Sequence[Run], remedy: str) -> None:
 def dependent_columns(gram: Array, sizes: Array) -> list[int]:
     """The columns that take part in a linear dependence. `sizes` are their sums of squares before adjusting."""
     scale = np.sqrt(np.where(sizes > 0, sizes, 1))
-    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    dependent = (vectors[:, values < 1e-9] ** 2).sum(1) > 1e-6
-    return np.flatnonzero(dependent | (np.diag(gram) < NEGLIGIBLE * sizes)).tolist()
+    scaled, dependent = gram / np.outer(scale, scale), np.diag(gram) < NEGLIGIBLE * sizes
+    try:
+        np.linalg.cholesky(scaled - _SINGULAR * np.eye(len(gram)))  # The quick way to see that no eigenvalue is less.
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(scaled)
+        dependent |= (vectors[:, values < _SINGULAR] ** 2).sum(1) > 1e-6
+    return np.flatnonzero(dependent).tolist()

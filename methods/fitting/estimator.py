@@ -1,8 +1,8 @@
 """Fitting: a response model and a noise model applied to scans and events."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -17,7 +17,7 @@ from .contrasts import Contrast
 from .design import Design
 from .inference import Test
 from .scans import Scans
-from .statistics import Voxels, columns, multiply_into, voxel_blocks
+from .statistics import Voxels, columns, filling, voxel_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +28,30 @@ class Solution:
     coefficients: Array
     clock: Array
 
+    def multiplier(self, x: Array) -> Callable[[int, Voxels, Array], None]:
+        """A function of (clock, voxels, out) that writes `x` (clocks, rows, columns) times their coefficients."""
+        by_clock: list[Callable[..., Array]]
+        if self.design.is_sparse(len(self.clock)) and 2 * np.count_nonzero(x) < x.size:
+            from .lanes import Sparse
+
+            by_clock = [Sparse(matrix).multiply for matrix in x]
+        else:
+            by_clock = [partial(np.matmul, matrix) for matrix in x.astype(np.float32)]
+
+        def multiply(clock: int, voxels: Voxels, out: Array) -> None:
+            by_clock[clock](columns(self.coefficients, voxels).astype(np.float32, copy=False), out)
+
+        return multiply
+
     def times(self, x: Array) -> Array:
         """`x` (clocks, rows, columns) times the coefficients, as (rows, voxels)."""
-        product, matrices = np.empty((x.shape[1], len(self.clock)), np.float32), x.astype(np.float32)
+        product, multiply = np.empty((x.shape[1], len(self.clock)), np.float32), self.multiplier(x)
 
-        def multiply(block: tuple[int, Voxels]) -> None:
-            multiply_into(product, block[1], matrices[block[0]], columns(self.coefficients, block[1]))
+        def fill(block: tuple[int, Voxels]) -> None:
+            with filling(product, block[1]) as out:
+                multiply(*block, out)
 
-        thread_map(multiply, voxel_blocks(self.clock))
+        thread_map(fill, voxel_blocks(self.clock))
         return product
 
     def predict(self, rows: slice | Array = slice(None)) -> Array:

@@ -64,7 +64,8 @@ class Run:
     def residual(self, values: Array, basis: Array | None = None) -> Array:
         """`values` (..., volumes, columns) without `basis` (default: `data_basis`), zero where censored."""
         q = (self.data_basis if basis is None else basis).astype(values.dtype)
-        residual = values - q @ (q.T @ values)
+        residual = q @ (q.T @ values)
+        np.subtract(values, residual, out=residual)
         residual[..., list(self.timing.censored), :] = 0
         return residual
 
@@ -212,4 +213,4 @@ def _centre(y: Array, timing: Timing, scale: Scale) -> None:
         if scale == "none" and (size := np.abs(block[:: 1 + len(block) // 16]).max()) and not 1e-9 < size < 1e15:
             raise AnalysisError(f"{timing.name}: changes of {size:.1g} are beyond single precision; rescale the series")
 
-    thread_map(centre, chunks(y.shape[1]))
+    thread_map(centre, chunks(y.shape[1], 8192))  # numpy copies shorter rows through a buffer.

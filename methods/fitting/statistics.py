@@ -1,6 +1,7 @@
 """Sufficient statistics: after the nuisance terms are projected out, a voxel is X'y, y'y and a shared X'X."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,17 +27,24 @@ def columns(values: Array, voxels: Voxels) -> Array:
     return values[:, voxels] if isinstance(voxels, slice) else values.take(voxels, axis=1)
 
 
+@contextmanager
+def filling(values: Array, voxels: Voxels) -> Iterator[Array]:
+    """An array to fill, which then is `values[:, voxels]`: without a copy where the voxels are adjacent."""
+    if isinstance(voxels, slice):
+        yield values[:, voxels]
+    else:
+        yield (block := np.empty((len(values), len(voxels)), values.dtype))
+        values[:, voxels] = block
+
+
+def cells(rows: Array, voxels: Voxels) -> tuple[Array, Voxels]:
+    """The index of these rows of these voxels."""
+    return (rows, voxels) if isinstance(voxels, slice) else (rows[:, None], voxels)
+
+
 def sum_of_squares(values: Array) -> Array:
     """Of each column of (volumes, voxels)."""
     return np.einsum("tv,tv->v", values, values).astype(float)
-
-
-def multiply_into(out: Array, voxels: Voxels, matrix: Array, values: Array) -> None:
-    """`out[:, voxels] = matrix @ values`, without a copy where the voxels are adjacent."""
-    if isinstance(voxels, slice):
-        np.matmul(matrix, values, out=out[:, voxels])
-    else:
-        out[:, voxels] = matrix @ values
 
 
 def pseudo_inverse(gram: Array) -> Array:
@@ -78,11 +86,15 @@ class Statistics:
         thread_map(lambda block: function(*block), voxel_blocks(self.group, size))
 
     def least_squares(self) -> Array:
-        """(X'X)^-1 X'y, as (columns, voxels)."""
-        coefficients, inverse = np.empty_like(self.xty), self.inverse.astype(self.xty.dtype)
+        """(X'X)^-1 X'y, as (columns, voxels). It may be shared, so do not write to it."""
+        coefficients, inverse = (
+            np.empty_like(self.xty),
+            self.inverse.astype(self.xty.dtype),
+        )
 
         def solve(group: int, voxels: Voxels) -> None:
-            multiply_into(coefficients, voxels, inverse[group], columns(self.xty, voxels))
+            with filling(coefficients, voxels) as out:
+                np.matmul(inverse[group], columns(self.xty, voxels), out=out)
 
         self.each(solve)
         return coefficients

@@ -78,8 +78,11 @@ def tents(position: Array, n: int, open_ends: bool = False) -> Array:
     """(samples, n) tents with knots at 0 ... n - 1. Unless `open_ends`, they stop at the outer knots."""
     nearest = np.round(position)
     position = np.where(np.abs(position - nearest) < _ROUNDING, nearest, position)
-    values = np.maximum(1 - np.abs(position[:, None] - np.arange(n)), 0)
-    return values if open_ends else values * ((position >= 0) & (position <= n - 1))[:, None]
+    inside = (position > -1) & (position < n) if open_ends else (position >= 0) & (position <= n - 1)
+    sample, below = np.flatnonzero(inside), np.floor(position[inside])
+    values, knot = np.zeros((len(position), n + 2)), below.astype(int) + 1  # With a spare knot at either end.
+    values[sample, knot], values[sample, knot + 1] = 1 - (position[inside] - below), position[inside] - below
+    return values[:, 1:-1]
 
 
 def _tent_areas(position: Array, n: int) -> Array:

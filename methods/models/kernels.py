@@ -92,18 +92,17 @@ def _outer(vectors: Array, products: Array) -> None:
                 products[i * (i + 1) // 2 + j, v] = count * vectors[i, v] * vectors[j, v]
 
 
-def times(matrices: Array, which: Array, vectors: Array) -> Array:
-    """`matrices[which]` (voxels, rows, n), each times its voxel's vector of (n, voxels): (rows, voxels)."""
-    products = np.empty((matrices.shape[1], len(which)))
-    _times(matrices, which, np.ascontiguousarray(vectors.T, float), products)
+def times(matrices: Array, axis: int, vectors: Array) -> Array:
+    """Each voxel's matrix, of (rows, columns, voxels), times its vector of (n, voxels), summed along `axis`."""
+    products = np.zeros((matrices.shape[1 - axis], matrices.shape[2]))
+    _times(matrices, axis, np.ascontiguousarray(vectors, float), products)
     return products
 
 
 @_compiled
-def _times(matrices: Array, which: Array, vectors: Array, products: Array) -> None:
-    for v in range(len(which)):
-        for i in range(matrices.shape[1]):
-            total = 0.0
-            for j in range(matrices.shape[2]):
-                total += matrices[which[v], i, j] * vectors[v, j]
-            products[i, v] = total
+def _times(matrices: Array, axis: int, vectors: Array, products: Array) -> None:
+    for i in range(matrices.shape[0]):
+        for j in range(matrices.shape[1]):
+            kept, summed = (i, j) if axis else (j, i)
+            for v in range(matrices.shape[2]):
+                products[kept, v] += matrices[i, j, v] * vectors[summed, v]

@@ -10,13 +10,11 @@ from functools import cache, cached_property
 import numpy as np
 
 from ..arrays import Array
-from ..fitting.statistics import Statistics
-from ..parallel import chunks
+from ..fitting.statistics import Statistics, Voxels, filling
+from ..parallel import CHUNK, chunks
 
-_BATCH = 2000  # Voxels in a piece of work. With a power of two, the rows of its arrays would collide in the cache.
-_BATCH_ENTRIES = 2**20  # Of a piece's matrices.
+_BATCH_ENTRIES = 2**20  # Of the matrices in a piece of work.
 _MAX_ALTERNATIONS = 500
-_MAX_SQUARINGS = 18
 _LONGEST_LEAP = 50.0  # In steps.
 
 
@@ -38,37 +36,30 @@ def multiplicity(n: int) -> Array:
 def batches(statistics: Statistics, couplings: Array) -> list[Array]:
     """The voxels in pieces of work, each sorted by group. Small groups share a piece."""
     order = np.argsort(statistics.group, kind="stable")
-    return [order[part] for part in chunks(len(order), min(_BATCH, 64 + _BATCH_ENTRIES // max(couplings.shape[1:])))]
+    return [order[part] for part in chunks(len(order), min(CHUNK, 64 + _BATCH_ENTRIES // max(couplings.shape[1:])))]
 
 
 @dataclass(frozen=True, eq=False)
 class RankOne:
-    """The problem for some voxels, sorted by `group`.
-
-    X'y is kept both ways round, (voxels, conditions, lags) and (voxels, lags, conditions); `which` indexes them.
-    """
+    """The problem for some voxels, sorted by `group`. `xty` is (conditions, lags, voxels)."""
 
     couplings: Array
     group: Array
     xty: Array
-    ytx: Array
-    which: Array
 
     @classmethod
     def of(cls, couplings: Array, group: Array, xty: Array) -> "RankOne":
-        """From `xty` (conditions, lags, voxels)."""
-        by_voxel = np.ascontiguousarray(xty.transpose(2, 0, 1), np.float32)
-        return cls(couplings, group, by_voxel, np.ascontiguousarray(by_voxel.mT), np.arange(len(group)))
+        return cls(couplings, group, np.ascontiguousarray(xty, np.float32))
 
     def take(self, voxels: Array) -> "RankOne":
-        return RankOne(self.couplings, self.group[voxels], self.xty, self.ytx, self.which[voxels])
+        return RankOne(self.couplings, self.group[voxels], self.xty.take(voxels, axis=2))
 
     @cached_property
     def _members(self) -> list[tuple[int, slice]]:
         ends = [*(np.flatnonzero(self.group[1:] != self.group[:-1]) + 1).tolist(), len(self.group)]
         return [(self.group[start], slice(start, end)) for start, end in zip([0, *ends], ends, strict=False)]
 
-    def _system(self, matrices: Array, xty: Array, mean: Array, covariance: Array | None) -> tuple[Array, Array]:
+    def _system(self, matrices: Array, axis: int, mean: Array, covariance: Array | None) -> tuple[Array, Array]:
         from .kernels import outer, times
 
         moments, system = outer(mean), np.empty((matrices.shape[1], mean.shape[1]))
@@ -76,15 +67,15 @@ class RankOne:
             moments += covariance * multiplicity(len(mean))
         for group, voxels in self._members:
             np.matmul(matrices[group], moments[:, voxels], out=system[:, voxels])
-        return system, times(xty, self.which, mean)
+        return system, times(self.xty, axis, mean)
 
     def amplitude_system(self, kernel: Array, covariance: Array | None = None) -> tuple[Array, Array]:
         """The packed normal equations of the amplitudes, averaged over the kernel's packed `covariance`."""
-        return self._system(self.couplings, self.xty, kernel, covariance)
+        return self._system(self.couplings, 1, kernel, covariance)
 
     def kernel_system(self, amplitudes: Array, covariance: Array | None = None) -> tuple[Array, Array]:
         """The packed normal equations of the kernel, averaged over the amplitudes' packed `covariance`."""
-        return self._system(self.couplings.mT, self.ytx, amplitudes, covariance)
+        return self._system(self.couplings.mT, 0, amplitudes, covariance)
 
     def amplitudes(self, kernel: Array) -> tuple[Array, Array]:
         """The best amplitudes for this kernel, and the sum of squares that they explain."""
@@ -105,9 +96,14 @@ def _solved(system: Array, right: Array) -> tuple[Array, Array]:
 
 def put_responses(coefficients: Array, voxels: Array, amplitudes: Array, kernel: Array) -> None:
     """Write amplitude x kernel into these voxels' `coefficients` (columns, all voxels)."""
-    responses = amplitudes.astype(np.float32)[:, None] * kernel.astype(np.float32)
-    adjacent = (np.diff(voxels) == 1).all()
-    coefficients[:, slice(voxels[0], voxels[-1] + 1) if adjacent else voxels] = responses.reshape(-1, len(voxels))
+    with filling(coefficients, as_slice(voxels)) as out:
+        responses = out.reshape(len(amplitudes), len(kernel), -1)
+        np.multiply(amplitudes.astype(np.float32)[:, None], kernel.astype(np.float32), out=responses)
+
+
+def as_slice(voxels: Array) -> Voxels:
+    """A slice if these voxels are adjacent, which is far quicker to index by."""
+    return slice(voxels[0], voxels[-1] + 1) if (np.diff(voxels) == 1).all() else voxels
 
 
 def dots(first: Array, second: Array) -> Array:
@@ -155,23 +151,7 @@ def _leap(new: Array, previous: Array, step: Array, last_step: Array) -> Array:
 
 
 def leading_right_vector(matrices: Array) -> Array:
-    """The first right singular vector of each voxel's matrix: (rows, n, voxels) to (n, voxels).
+    """The first right singular vector of each voxel's matrix: (rows, n, voxels) to (n, voxels)."""
+    from ..fitting.lanes import leading_right_vectors
 
-    The smaller Gram matrix is squared until it has rank 1, which is several times faster than decomposing it.
-    """
-    h = np.ascontiguousarray(matrices.transpose(2, 0, 1))
-    h = h / np.maximum(np.abs(h).max((1, 2), keepdims=True), 1e-30)
-    wide = h.shape[1] <= h.shape[2]
-    transposed = np.ascontiguousarray(h.mT)
-    power = h @ transposed if wide else transposed @ h
-    active, limit = np.arange(len(h)), np.empty_like(power)
-    for _ in range(_MAX_SQUARINGS // 3):
-        power /= np.maximum(np.einsum("vii->v", power), 1e-30)[:, None, None]
-        for _ in range(3):
-            power = power @ power
-        limit[active] = power
-        # The trace began at 1; what is left of it is the first eigenvalue's share to the eighth power.
-        mixed = np.einsum("vii->v", power) < 0.3
-        active, power = active[mixed], power[mixed]
-    vectors = limit[np.arange(len(h)), np.einsum("vii->vi", limit).argmax(1)]
-    return unit_length(np.ascontiguousarray((np.einsum("vi,vik->vk", vectors, h) if wide else vectors).T, float))
+    return unit_length(leading_right_vectors(matrices).astype(float))

@@ -16,7 +16,7 @@ from ..hrf import canonical
 from ..parallel import thread_map
 from ..timing import Timing
 from .fir import Fir
-from .rank_one import RankOne, alternate, batches, couplings, leading_right_vector, put_responses
+from .rank_one import RankOne, alternate, as_slice, batches, couplings, leading_right_vector, put_responses
 from .shape import shape_measures
 
 _TOLERANCE = 1e-8  # Of y'y: the least gain for which an alternation goes on.
@@ -72,18 +72,19 @@ class Separable(KernelModel):
 
     def solve(self, statistics: Statistics, design: Design) -> Array:
         fir, coupled = statistics.least_squares(), couplings(statistics.gram, design.shape)
+        coefficients = np.empty(fir.shape, fir.dtype)
 
         def solve(voxels: Array) -> None:
-            xty = columns(statistics.xty, voxels).reshape(*design.shape, -1)
+            xty, free = (columns(x, as_slice(voxels)).reshape(*design.shape, -1) for x in (statistics.xty, fir))
             problem = RankOne.of(coupled, statistics.group[voxels], xty)
-            kernel = leading_right_vector(columns(fir, voxels).reshape(xty.shape))
+            kernel = leading_right_vector(free)
             if self.solver == "nonlinear":
                 starts = (kernel, np.repeat(_plausible(design)[:, :1], len(voxels), axis=1))
                 kernel = _best_of(problem, starts, statistics.yty[voxels])
-            put_responses(fir, voxels, problem.amplitudes(kernel)[0], kernel)
+            put_responses(coefficients, voxels, problem.amplitudes(kernel)[0], kernel)
 
         thread_map(solve, batches(statistics, coupled))
-        return fir
+        return coefficients
 
     def hypothesis(self, design: Design, contrast: Contrast) -> Hypothesis | None:
         return Hypothesis.joint(np.kron(contrast.weights, _plausible(design).T))

@@ -33,7 +33,7 @@ class TopConditions(Fir):
         snr = np.abs(amplitude @ coefficients) / np.where(error > 0, error, np.inf)[:, statistics.group]
         chosen = np.sort(np.argsort(-snr, axis=0, kind="stable")[: self.n], axis=0)
         choices, choice = np.unique(np.vstack([statistics.group, chosen]), axis=1, return_inverse=True)
-        coefficients[:] = 0
+        coefficients = np.zeros_like(coefficients)
 
         def refit(block: tuple[int, Voxels]) -> None:
             group, *conditions = choices[:, block[0]]

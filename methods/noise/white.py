@@ -1,20 +1,24 @@
 """Ordinary least squares: independent volumes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 
 from ..arrays import Array
 from ..fitting.design import NEGLIGIBLE, Design, residual_volumes
 from ..fitting.inference import Hypothesis, Test
 from ..fitting.scans import Scans
-from ..fitting.statistics import Statistics, Voxels, columns, multiply_into, voxel_blocks
+from ..fitting.statistics import Statistics, Voxels, cells, columns, filling, sum_of_squares, voxel_blocks
 from ..parallel import thread_map
 from ..timing import within
 from .sandwich import Exposure, Results
 from .spectra import Uncertainty
+
+# Given y and an array, it writes there X'y and below it Q'y, for the runs' nuisance bases Q, and returns y'y.
+_Products = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -36,18 +40,26 @@ class Unweighted:
         # The two differ only under a high-pass filter, which acts on the data and not on the design.
         self.x = [run.residual(design.x[:, rows], run.design_basis) for run, rows in scans.parts]
         self.x_data = [run.residual(x) if run.filtered.size else x for run, x in zip(scans.runs, self.x, strict=True)]
-        self.nuisance = [np.empty((run.data_basis.shape[1], scans.n_voxels), np.float32) for run in scans.runs]
-        xty, yty = np.empty((design.n_columns, scans.n_voxels), np.float32), np.zeros(scans.n_voxels)
-        stacked = np.concatenate(self.x_data, axis=1).astype(np.float32)
         bases = [run.data_basis.astype(np.float32) for run in scans.runs]
+        ends, yty = np.cumsum([design.n_columns, *(basis.shape[1] for basis in bases)]), np.empty(scans.n_voxels)
+        products = np.empty((ends[-1], scans.n_voxels), np.float32)
+        xty, *self.nuisance = np.split(products, ends[:-1])
+        if design.is_sparse(scans.n_voxels):
+            multiply = [_sparse_products(x, scans) for x in design.x]
+        else:
+            multiply = [_dense_products(x, scans) for x in np.concatenate(self.x_data, axis=1)]
 
         def reduce(block: tuple[int, Voxels]) -> None:
             clock, voxels = block
-            y = columns(scans.y, voxels)
-            multiply_into(xty, voxels, stacked[clock].T, y)
-            for index, (_, rows) in enumerate(scans.parts):
-                self.nuisance[index][:, voxels] = fitted = bases[index].T @ y[rows]
-                yty[voxels] += _left_by(bases[index], fitted, y[rows])
+            with filling(products, voxels) as out:
+                total = multiply[clock](y := columns(scans.y, voxels), out)
+            left = total - sum_of_squares(out[design.n_columns :])
+            if (drifting := np.flatnonzero(left < total / 5)).size:  # There the difference has lost digits.
+                left[drifting] = sum(
+                    sum_of_squares(y[rows].take(drifting, axis=1) - basis @ fitted[:, drifting])
+                    for (_, rows), basis, fitted in zip(scans.parts, bases, np.split(out, ends[:-1])[1:], strict=True)
+                )
+            yty[voxels] = left
 
         thread_map(reduce, voxel_blocks(scans.clock))
         gram = np.asarray(sum(x.mT @ x for x in self.x))
@@ -75,19 +87,14 @@ class Unweighted:
 
         def downdate(clock: int, voxels: Voxels) -> None:
             left = columns(whole.xty, voxels)
-            for index, deleted, basis, extra, weighted in pieces:
-                y = (
-                    self.scans.y[deleted, voxels]
-                    if isinstance(voxels, slice)
-                    else self.scans.y[np.ix_(deleted, voxels)]
-                )
-                y -= basis @ columns(self.nuisance[index], voxels)
-                lost = weighted[clock].T @ y
-                left = np.subtract(left, lost, out=lost)
-                yty[voxels] -= np.einsum("tv,tv->v", y, y) + ((extra.T @ y) ** 2).sum(0)
-            xty[:, voxels] = left
+            with filling(xty, voxels) as out:
+                for index, deleted, basis, extra, weighted in pieces:
+                    y = self.scans.y[cells(deleted, voxels)]
+                    y -= basis @ columns(self.nuisance[index], voxels)
+                    left = np.subtract(left, weighted[clock].T @ y, out=out)
+                    yty[voxels] -= sum_of_squares(y) + sum_of_squares(extra.T @ y)
 
-        whole.each(downdate, 1000)
+        whole.each(downdate)
         return Statistics(without_rounding(gram, whole.gram), whole.group, xty, np.maximum(yty, 0), dof)
 
     def test(self, hypotheses: Sequence[Hypothesis]) -> list[Test]:
@@ -134,14 +141,26 @@ class Unweighted:
         return residuals
 
 
-def _left_by(basis: Array, fitted: Array, y: Array) -> Array:
-    """The sum of squares of y less `basis @ fitted`: by difference, except where that would lose digits."""
-    total = np.einsum("tv,tv->v", y, y).astype(float)
-    left = total - np.einsum("kv,kv->v", fitted, fitted)
-    if (drifting := np.flatnonzero(left < total / 5)).size:
-        rest = y.take(drifting, axis=1) - basis @ fitted[:, drifting]
-        left[drifting] = np.einsum("tv,tv->v", rest, rest)
-    return left
+def _dense_products(x: Array, scans: Scans) -> _Products:
+    """For an X that is without its nuisance terms already."""
+    factors = [(x, slice(None)), *((run.data_basis, rows) for run, rows in scans.parts)]
+    factors = [(matrix.T.astype(np.float32), rows) for matrix, rows in factors]
+    starts = np.cumsum([len(matrix) for matrix, _ in factors[:-1]])
+
+    def multiply(y: Array, out: Array) -> Array:
+        for (matrix, rows), product in zip(factors, np.split(out, starts), strict=True):
+            np.matmul(matrix, y[rows], out=product)
+        return np.sum([sum_of_squares(y[rows]) for _, rows in scans.parts], axis=0)
+
+    return multiply
+
+
+def _sparse_products(x: Array, scans: Scans) -> _Products:
+    """Projecting the nuisance terms out of X would fill its zeros, so X'y loses X'Q Q'y instead."""
+    from ..fitting.lanes import Sparse
+
+    q = scipy.linalg.block_diag(*(run.data_basis for run in scans.runs))
+    return Sparse(np.hstack([x, q]).T, overlap=x.T @ q).multiply
 
 
 def _deletion(basis: Array) -> tuple[Array, int]:

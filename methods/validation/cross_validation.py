@@ -1,6 +1,6 @@
 """Fit accuracy and prediction accuracy (Kay et al. 2008, "Model Evaluation")."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,12 +10,14 @@ from ..arrays import Array
 from ..events import Events
 from ..fitting.estimator import Predictor, Solution
 from ..fitting.scans import Run, Scans, orthonormal
-from ..fitting.statistics import Voxels, columns, sum_of_squares, voxel_blocks
+from ..fitting.statistics import Voxels, cells, columns, sum_of_squares, voxel_blocks
 from ..parallel import chunks, thread_map
 from ..timing import within
 from .folds import Folds, at_most
+from .sharing import teams
 
 NO_ROWS = np.empty(0, int)
+_SERIES = 240  # Voxels whose whole series stay in the cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,20 +57,112 @@ def cross_validate(
     predictor: Predictor, scans: Scans, events: Sequence[Events], folds: Folds, target: Sequence[Array] | None = None
 ) -> Scores:
     """Score one model. `target` is `common_nuisance` of the models being compared (default: its own)."""
+    return cross_validate_all([predictor], scans, events, folds, target)[0]
+
+
+def cross_validate_all(
+    predictors: Sequence[Predictor],
+    scans: Scans,
+    events: Sequence[Events],
+    folds: Folds,
+    target: Sequence[Array] | None = None,
+) -> list[Scores]:
+    """Score several models of the same scans: the same numbers as one by one, sooner where they share a design."""
     bases = [run.design_basis for run in scans.runs] if target is None else target
-    solutions = predictor.solutions(scans, events, (NO_ROWS, *folds.left_out))
-    stimulus = next(solutions).predict()
-    r2_fit = _r2_with_drift(scans, stimulus) if folds.scheme == "random" else _r2(scans, stimulus, bases, bases)
-    if folds.scheme == "random":
-        r2_cv, r2_adjusted = _score_random(scans, folds, solutions, stimulus)
-    else:
-        for rows, solution in zip(folds.held_out, solutions, strict=True):
-            stimulus[rows] = solution.predict(rows)
-        r2_cv = r2_adjusted = _r2(scans, stimulus, bases, bases)
-        own = [run.data_basis for run in scans.runs]
-        if any(run.filtered.size or b.shape != run.data_basis.shape for run, b in zip(scans.runs, bases, strict=True)):
-            r2_adjusted = _r2(scans, stimulus, own, [run.design_basis for run in scans.runs])
-    return Scores(r2_fit, r2_cv, r2_adjusted, _evidence(scans, stimulus, bases, r2_adjusted > 0))
+    scorer = _RandomScorer if folds.scheme == "random" else _Scorer
+    scores: dict[int, Scores] = {}
+    for members, solutions in teams(predictors, scans, events, (NO_ROWS, *folds.left_out)):
+        scorers = {index: scorer(scans, bases, next(solutions)) for index in members}
+        for held_out in folds.held_out:
+            for index in members:
+                scorers[index].add(held_out, next(solutions))
+        scores |= {index: scorers.pop(index).scores() for index in members}
+    return [scores[index] for index in range(len(predictors))]
+
+
+class _Scorer:
+    """Takes a model's whole fit, then its folds. `stimulus` begins as the one's effects and ends as the others'."""
+
+    def __init__(self, scans: Scans, bases: Sequence[Array], whole: Solution) -> None:
+        self.scans, self.bases, self.stimulus = scans, bases, whole.predict()
+        self.r2_fit = self._fit_accuracy()
+
+    def add(self, held_out: Array, solution: Solution) -> None:
+        self.stimulus[held_out] = solution.predict(held_out)
+
+    def scores(self) -> Scores:
+        r2_cv, adjusted = self._prediction_accuracies()
+        return Scores(self.r2_fit, r2_cv, adjusted, _evidence(self.scans, self.stimulus, self.bases, adjusted > 0))
+
+    def _fit_accuracy(self) -> Array:
+        return _r2(self.scans, self.stimulus, self.bases, self.bases)
+
+    def _prediction_accuracies(self) -> tuple[Array, Array]:
+        runs, r2 = self.scans.runs, _r2(self.scans, self.stimulus, self.bases, self.bases)
+        if any(run.filtered.size or b.shape != run.data_basis.shape for run, b in zip(runs, self.bases, strict=True)):
+            return r2, _r2(self.scans, self.stimulus, [r.data_basis for r in runs], [r.design_basis for r in runs])
+        return r2, r2
+
+
+class _RandomScorer(_Scorer):
+    """Kay's three accuracies, in which the nuisance effects are part of the prediction.
+
+    Per run, `drifts` has Q'y for its nuisance basis Q, and `sums` the squared error and then the squares and the sum of
+    the data less its nuisance effects.
+    """
+
+    def __init__(self, scans: Scans, bases: Sequence[Array], whole: Solution) -> None:
+        self.total, self.sums = np.full(scans.n_voxels, 1e-300), np.zeros((len(scans.runs), 3, scans.n_voxels))
+        self.drifts = [np.empty((run.data_basis.shape[1], scans.n_voxels), np.float32) for run in scans.runs]
+        super().__init__(scans, bases, whole)
+
+    def add(self, held_out: Array, solution: Solution) -> None:
+        for index, (_, part) in enumerate(self.scans.parts):
+            self._add_run(index, within(held_out, part), solution)
+
+    def _add_run(self, index: int, local: Array, solution: Solution) -> None:
+        """The nuisance effects come from the run's other volumes: the whole run's Q'y less the held-out part."""
+        (run, part), drift, sums = self.scans.parts[index], self.drifts[index], self.sums[index]
+        rows, training, x = part.start + local, run.timing.kept, solution.design.x
+        training[local] = False
+        data, design = (basis * training[:, None] for basis in (run.data_basis, run.design_basis))
+        held = run.data_basis[local]
+        effects = np.hstack([held @ np.linalg.pinv(data.T @ data, 1e-12), -run.design_basis[local]])
+        held, effects = held.astype(np.float32), effects.astype(np.float32)
+        # Below the held-out rows of X is what the nuisance terms absorb of it in the other volumes.
+        multiply = solution.multiplier(np.hstack([x[:, rows], np.linalg.pinv(design, 1e-7) @ x[:, part]]))
+
+        def score(block: tuple[int, Voxels]) -> None:
+            clock, voxels = block
+            y = self.scans.y[cells(rows, voxels)]
+            multiply(clock, voxels, both := np.empty((len(rows) + design.shape[1], y.shape[1]), np.float32))
+            self.stimulus[cells(rows, voxels)] = predicted = both[: len(rows)]
+            y -= effects @ np.vstack([columns(drift, voxels) - held.T @ y, both[len(rows) :]])
+            predicted -= y
+            sums[:, voxels] += [sum_of_squares(predicted), sum_of_squares(y), y.sum(0)]
+
+        thread_map(score, voxel_blocks(solution.clock))
+
+    def _fit_accuracy(self) -> Array:
+        """Also fills `total` and `drifts`, while the series are at hand."""
+
+        def error(voxels: slice) -> Array:
+            errors = []
+            for (run, rows), drift in zip(self.scans.parts, self.drifts, strict=True):
+                y = self.scans.y[rows, voxels].copy()
+                self.total[voxels] += sum_of_squares(y)
+                drift[:, voxels] = run.data_basis.T.astype(np.float32) @ y
+                errors.append(_error(run, y, self.stimulus[rows, voxels], run.data_basis, run.design_basis))
+            return np.sum(errors, axis=0)
+
+        errors = np.concatenate(thread_map(error, chunks(self.scans.n_voxels, _SERIES)))
+        return 1 - errors / self.total
+
+    def _prediction_accuracies(self) -> tuple[Array, Array]:
+        counts = np.array([run.timing.kept.sum() for run in self.scans.runs])
+        error, adjusted, _ = self.sums.sum(0)
+        adjusted -= (self.sums[:, 2] ** 2 / counts[:, None]).sum(0)
+        return 1 - error / self.total, 1 - error / np.maximum(adjusted, 1e-300)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,77 +198,19 @@ def _r2(scans: Scans, stimulus: Array, of_data: Sequence[Array], of_stimulus: Se
     def score(voxels: slice) -> Array:
         total, error = np.full((2, voxels.stop - voxels.start), 1e-300)
         for (run, rows), data, model in zip(scans.parts, of_data, of_stimulus, strict=True):
-            target = run.residual(scans.y[rows, voxels], data)
-            total += sum_of_squares(target)
-            target -= run.residual(stimulus[rows, voxels], model)
-            error += sum_of_squares(target)
+            y = scans.y[rows, voxels].copy()
+            total += sum_of_squares(run.residual(y, data))
+            error += _error(run, y, stimulus[rows, voxels], data, model)
         return np.asarray(1 - error / total)
 
-    return np.concatenate(thread_map(score, chunks(scans.n_voxels, 512)))
+    return np.concatenate(thread_map(score, chunks(scans.n_voxels, _SERIES)))
 
 
-def _r2_with_drift(scans: Scans, stimulus: Array) -> Array:
-    """R² of the whole fit, nuisance effects included."""
-
-    def score(voxels: slice) -> Array:
-        error = sum(
-            sum_of_squares(run.residual(scans.y[rows, voxels]) - run.residual(stimulus[rows, voxels], run.design_basis))
-            for run, rows in scans.parts
-        )
-        return 1 - error / (sum_of_squares(scans.y[:, voxels]) + 1e-300)
-
-    return np.concatenate(thread_map(score, chunks(scans.n_voxels, 512)))
-
-
-def _score_random(scans: Scans, folds: Folds, solutions: Iterable[Solution], stimulus: Array) -> tuple[Array, Array]:
-    """Kay's prediction accuracy and LFF-adjusted prediction accuracy. Fills `stimulus` with the prediction."""
-    sums = np.zeros((len(scans.runs), 4, scans.n_voxels))
-    drifts = [_nuisance_fit(run, scans.y[part]) for run, part in scans.parts]
-    for held_out, solution in zip(folds.held_out, solutions, strict=True):
-        for (run, part), drift, own in zip(scans.parts, drifts, sums, strict=True):
-            rows = part.start + within(held_out, part)
-            _score_rows(scans.y, run, part, rows, drift, solution, stimulus, own)
-    counts = np.array([run.timing.kept.sum() for run in scans.runs])
-    error, total, adjusted, _ = sums.sum(0)
-    adjusted -= (sums[:, 3] ** 2 / counts[:, None]).sum(0)
-    return 1 - error / (total + 1e-300), 1 - error / np.maximum(adjusted, 1e-300)
-
-
-def _nuisance_fit(run: Run, y: Array) -> Array:
-    basis = run.data_basis.T.astype(np.float32)
-    return np.hstack(thread_map(lambda voxels: basis @ y[:, voxels], chunks(y.shape[1])))
-
-
-def _score_rows(
-    y: Array, run: Run, part: slice, rows: Array, drift: Array, solution: Solution, stimulus: Array, sums: Array
-) -> None:
-    """Add to `sums` the squared error, the squared data, and the squares and sum of the data less its nuisance effects.
-
-    Those effects are estimated from the run's other volumes: the whole run's Q'y, `drift`, less the held-out part.
-    """
-    local, training = rows - part.start, run.timing.kept
-    training[local] = False
-    data, design = (basis * training[:, None] for basis in (run.data_basis, run.design_basis))
-    held = run.data_basis[local]
-    spread = held @ np.linalg.pinv(data.T @ data, 1e-12)
-    absorbed = run.design_basis[local] @ (np.linalg.pinv(design, 1e-7) @ solution.design.x[:, part])
-    x = solution.design.x[:, rows]
-    held, spread, x, absorbed = (matrix.astype(np.float32) for matrix in (held, spread, x, absorbed))
-
-    def score(block: tuple[int, Voxels]) -> None:
-        clock, voxels = block
-        where = (rows, voxels) if isinstance(voxels, slice) else np.ix_(rows, voxels)
-        seen, coefficients = y[where], columns(solution.coefficients, voxels)
-        adjusted = seen - spread @ (columns(drift, voxels) - held.T @ seen) + absorbed[clock] @ coefficients
-        stimulus[where] = predicted = x[clock] @ coefficients
-        sums[:, voxels] += [
-            sum_of_squares(adjusted - predicted),
-            sum_of_squares(seen),
-            sum_of_squares(adjusted),
-            adjusted.sum(0),
-        ]
-
-    thread_map(score, voxel_blocks(solution.clock, 1000))
+def _error(run: Run, y: Array, stimulus: Array, of_data: Array, of_stimulus: Array) -> Array:
+    """The squared error after projecting a basis out of each. `y` is overwritten."""
+    if of_data is of_stimulus:
+        return sum_of_squares(run.residual(np.subtract(y, stimulus, out=y), of_data))
+    return sum_of_squares(run.residual(y, of_data) - run.residual(stimulus, of_stimulus))
 
 
 def _evidence(scans: Scans, prediction: Array, bases: Sequence[Array], candidates: Array) -> Array:
@@ -190,5 +226,5 @@ def _evidence(scans: Scans, prediction: Array, bases: Sequence[Array], candidate
             variance += np.einsum("fv,fv->v", scipy.ndimage.uniform_filter1d(noise, 9, axis=0), signal).astype(float)
         evidence[voxels[part]] = covariance / np.sqrt(np.abs(variance))
 
-    thread_map(score, chunks(len(voxels), 512))
+    thread_map(score, chunks(len(voxels), _SERIES))
     return evidence

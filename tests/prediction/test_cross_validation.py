@@ -12,10 +12,17 @@ from hemofit.methods.models.canonical import Canonical
 from hemofit.methods.models.fir import Fir
 from hemofit.methods.models.separable import Separable
 from hemofit.methods.models.top_conditions import TopConditions
+from hemofit.methods.noise.autoregressive import Autoregressive
 from hemofit.methods.timing import Timing
 from hemofit.methods.validation.comparison import median, responsive, sign_test
-from hemofit.methods.validation.cross_validation import common_nuisance, cross_validate, held_out_prediction
+from hemofit.methods.validation.cross_validation import (
+    common_nuisance,
+    cross_validate,
+    cross_validate_all,
+    held_out_prediction,
+)
 from hemofit.methods.validation.folds import make_folds
+from hemofit.methods.validation.sharing import teams
 from support.responses import simulate
 
 SUBJECT = simulate(snr=2, n_voxels=6, n_responsive=4, n_runs=3, n_volumes=70, n_conditions=3)
@@ -104,6 +111,16 @@ def test_folds_equal_deleting_the_rows(case, scheme):
     np.testing.assert_allclose(prediction.T, [stimulus for stimulus, _ in expected], atol=2e-3)
     found = np.transpose([scores.r2_fit, scores.r2_cv, scores.r2_cv_adjusted])
     np.testing.assert_allclose(found, [r2 for _, r2 in expected], atol=2e-4)
+
+
+@pytest.mark.parametrize("scheme", ["runs", "random"])
+def test_models_that_share_a_design_and_noise_score_as_they_do_alone(scheme):
+    scans, folds = SUBJECT.scans, make_folds(SUBJECT.scans.timings, scheme, 3)
+    models = [Estimator(model) for model in (TopConditions(10, n=2), Fir(12), Separable(10), Fir(10))]
+    models.append(Estimator(Fir(10), Autoregressive(1)))
+    assert [members for members, _ in teams(models, scans, SUBJECT.events, [])] == [[0, 2, 3], [1], [4]]
+    for model, scores in zip(models, cross_validate_all(models, scans, SUBJECT.events, folds), strict=True):
+        np.testing.assert_equal(vars(scores), vars(cross_validate(model, scans, SUBJECT.events, folds)))
 
 
 def test_models_with_different_drift_share_one_target():

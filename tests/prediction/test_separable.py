@@ -134,8 +134,19 @@ def test_a_singular_system_is_solved_without_its_redundant_directions():
     np.testing.assert_allclose(solution[:, 0], [2, 0, 0])
 
 
-@pytest.mark.parametrize("shape", [(5, 9), (9, 5), (40, 40)])
-def test_the_leading_vector_is_lapacks(shape):
-    matrices = np.random.default_rng(0).normal(size=(*shape, 100)).astype(np.float32)
-    expected = np.linalg.svd(matrices.transpose(2, 0, 1))[2][:, 0].T
-    np.testing.assert_allclose(np.abs((leading_right_vector(matrices) * expected).sum(0)), 1, atol=1e-5)
+@pytest.mark.parametrize("shape", [(5, 9), (9, 5), (40, 40), (1, 4), (4, 1)])
+def test_the_leading_vector_is_lapacks_at_any_scale(shape):
+    matrices = (np.random.default_rng(0).normal(size=(*shape, 100)) * np.logspace(-25, 25, 100)).astype(np.float32)
+    expected, found = (
+        np.linalg.svd(matrices.transpose(2, 0, 1).astype(float))[2][:, 0].T,
+        leading_right_vector(matrices),
+    )
+    np.testing.assert_allclose(found * np.sign((found * expected).sum(0)), expected, atol=2e-5)
+
+
+def test_the_leading_vector_is_found_beside_a_close_second():
+    rng, gaps = np.random.default_rng(1), np.logspace(-4, -1, 70)
+    left, right = (np.linalg.qr(rng.normal(size=(70, n, 3)))[0] for n in (12, 21))
+    matrices = (left * np.column_stack([1 + gaps, np.ones(70), np.full(70, 0.9)])[:, None]) @ right.mT
+    found = leading_right_vector(matrices.transpose(1, 2, 0))
+    np.testing.assert_allclose(np.abs((found * right[:, :, 0].T).sum(0)), 1, atol=1e-5)
