@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from ..methods.designs.collinearity import collinearity
+from ..methods.designs.collinearity import HIGH_INFLATION, collinearity
 from ..methods.designs.evaluation import Forecast, Precision
 from ..methods.designs.overlap import overlap
 from ..methods.event_average import epoch_lags
@@ -13,18 +13,17 @@ from ..methods.fitting.design import Design, adjusted
 from ..methods.hrf import canonical
 from ..methods.models.canonical import Canonical
 from ..methods.models.fir import Fir
-from .core.blocks import Matrix, Panel, Plot, Table, Trace
+from .core.blocks import Matrix, Panel, Plot, Table, Trace, rounded
 from .core.job import Job
 from .core.preview import Inspection
 from .planning.judging import JudgingStep, Setting, noise_of
 from .planning.overlap_views import tell_of_overlap
-from .planning.params import Amplitudes, Baseline, ForecastParams, LagParams
+from .planning.params import Amplitudes, Baseline, DeconvolutionParams, ForecastParams
 
-_HIGH_INFLATION = 10
 _OTHERWISE = "or give deconvolution: false to judge it for glm alone"
 
 
-class DesignEvaluationParams(LagParams, ForecastParams):
+class DesignEvaluationParams(DeconvolutionParams, ForecastParams):
     before: Baseline = 6.0
     amplitudes: Amplitudes = Field(default_factory=dict)
     deconvolution: bool = Field(True, description="Also judge the design for `fir`, and refuse it if that is singular.")
@@ -59,7 +58,7 @@ def _designs(params: DesignEvaluationParams, setting: Setting) -> dict[str, Desi
 
 def _publish(job: Job, rows: list[dict[str, Any]], suffix: str, title: str, columns: list[str], caption: str) -> None:
     job.publish_table(rows, suffix, sidecar={"Description": caption})
-    cells = [[float(f"{value:.3g}") if isinstance(value, float) else value for value in row.values()] for row in rows]
+    cells = [[rounded(value) if isinstance(value, float) else value for value in row.values()] for row in rows]
     job.show(Table(title=title, section="design", caption=caption, columns=columns, rows=cells))
 
 
@@ -70,7 +69,7 @@ def _publish_models(job: Job, setting: Setting, precisions: dict[str, Precision]
         error = float(np.sqrt((precision.errors**2).mean()))
         about = {"model": model, "n_columns": len(inflation), "efficiency": precision.efficiency}
         rows.append(about | {"standard_error": error, "max_vif": float(inflation.max())})
-        if inflation.max() > _HIGH_INFLATION:
+        if inflation.max() > HIGH_INFLATION:
             job.warn(
                 f"Under {model}, collinearity inflates the variance of {precision.design.columns[inflation.argmax()]} "
                 f"{inflation.max():.0f} times; vary the intervals more, or add blank or partial trials."

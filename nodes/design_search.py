@@ -15,13 +15,13 @@ from .core.blocks import Panel, Plot, Trace
 from .core.job import Job
 from .core.preview import Inspection, Preview
 from .planning.judging import JudgingStep, Setting, noise_of
-from .planning.params import ForecastParams, LagParams
+from .planning.params import DeconvolutionParams, ForecastParams
 from .planning.plans import PLAN, provide_plan, show_plan
 
 _NAMES = {"detection": "detection power", "estimation": "estimation efficiency"}
 
 
-class DesignSearchParams(LagParams, ForecastParams):
+class DesignSearchParams(DeconvolutionParams, ForecastParams):
     n_candidates: int = Field(200, ge=1, le=100_000, description="How many designs to try, the parent's among them.")
     criterion: Literal["detection", "estimation"] = Field(
         "detection",

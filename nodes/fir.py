@@ -47,7 +47,7 @@ class Fir(FitStep[FirParams]):
         top = f", keeping each voxel's {params.top_conditions} best conditions" if params.top_conditions else ""
         return (
             "A finite impulse response model (Dale 1999; Kay et al. 2008) was fitted at "
-            f"{describe_lags(fit, params.durations)}{top}. {describe_effects(fit)}"
+            f"{describe_lags(fit, params.durations)}{top}; {describe_effects(fit)}."
         )
 
     def publish_more(self, params: FirParams, job: Job, fit: Fit, voxels: Voxels, errors: Errors | None) -> None:

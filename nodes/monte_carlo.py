@@ -14,11 +14,11 @@ from .core.blocks import Panel, Plot, Trace
 from .core.job import Job
 from .core.preview import Inspection
 from .planning.judging import JudgingStep, Setting, noise_of
-from .planning.params import Amplitudes, Baseline, JudgingParams, LagParams
+from .planning.params import Amplitudes, Baseline, DeconvolutionParams, JudgingParams
 from .planning.recoveries import ALPHA, RECOVERIES, Recoveries
 
 
-class MonteCarloParams(LagParams, JudgingParams):
+class MonteCarloParams(DeconvolutionParams, JudgingParams):
     before: Baseline = 6.0
     amplitudes: Amplitudes = Field(default_factory=dict)
     hrf: HrfName | Literal["serences"] = Field(
@@ -47,8 +47,9 @@ class MonteCarlo(JudgingStep[MonteCarloParams]):
         setting.amplitudes(params.amplitudes)
         setting.design(Fir(params.window, params.step))
         epoch_lags(params.before, 0, params.step or max(timing.tr for timing in setting.plan.timings))
-        for name in (name for name, contrast in setting.contrasts(params).items() if contrast.kind == "F"):
-            raise AnalysisError(f"contrast {name!r} is a list, but point-wise t needs one row", ("contrasts", name))
+        for name, contrast in setting.contrasts(params).items():
+            if contrast.kind == "F":
+                raise AnalysisError(f"contrast {name!r} is a list, but point-wise t needs one row", ("contrasts", name))
 
     def execute(self, params: MonteCarloParams, job: Job) -> None:
         setting, (noise, under) = Setting.of(job.inputs), noise_of(params, job)

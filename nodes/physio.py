@@ -1,6 +1,6 @@
 """The `physio` step."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -157,7 +157,9 @@ def _recorded(companions: Sequence[Companion]) -> dict[Source, tuple[Companion, 
     return found
 
 
-def _sources(params: PhysioParams, timing: Timing, companions: Sequence[Companion], recorded: Any) -> list[Source]:
+def _sources(
+    params: PhysioParams, timing: Timing, companions: Sequence[Companion], recorded: Container[Source]
+) -> list[Source]:
     available = [source for source in _SOURCES if source in recorded or source in params.rates]
     wanted = list(dict.fromkeys(params.signals or available))
     if wanted and set(wanted) <= set(available):

@@ -136,8 +136,18 @@ def _report(job: Job, params: SelectParams, names: list[str], voxels: Voxels, ch
         file = job.publish_map(voxels, choice.model + 1, "choice", "the model's number", Models=legend)
         gate = job.image("responsive", voxels, choice.responsive)
         caption = ", ".join(f"{number}: {name}" for number, name in legend.items()) + "."
-        shown = {"file": file, "unit": "model", "gate": gate, "threshold": 0.5, "gate_name": "responsive"}
-        job.show(Map(title="Each voxel's model", section="comparison", caption=caption, **shown))  # type: ignore[arg-type]
+        job.show(
+            Map(
+                title="Each voxel's model",
+                section="comparison",
+                caption=caption,
+                file=file,
+                unit="model",
+                gate=gate,
+                threshold=0.5,
+                gate_name="responsive",
+            )
+        )
     job.record.figures["Selected model"] = winner if params.per == "subject" else "per voxel"
     job.describe(
         f"One of {len(names)} models was chosen per {params.per} by cross-validation, and scored in an outer fold."

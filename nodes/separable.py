@@ -75,7 +75,7 @@ class Separable(FitStep[SeparableParams]):
         lags = describe_lags(fit, params.durations is True)
         return (
             f"A time-event separable model (Kay et al. 2008) was fitted at {lags}, "
-            f"{_HOW[params.solver]}. {describe_effects(fit)} Its contrasts were tested by F on fixed response shapes."
+            f"{_HOW[params.solver]}; {describe_effects(fit)}, and contrasts were tested by F on fixed response shapes."
         )
 
     def publish_more(self, params: SeparableParams, job: Job, fit: Fit, voxels: Voxels, errors: Errors | None) -> None:

@@ -13,6 +13,7 @@ from ..fitting.scans import Run
 from ..fitting.statistics import pseudo_inverse
 from ..timing import run_rows
 
+HIGH_INFLATION = 10.0  # The usual limit on a variance inflation factor.
 _SAME_SECONDS = 0.05  # Delays that differ by less are the same delay, give or take a screen's refresh.
 
 

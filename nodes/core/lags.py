@@ -51,7 +51,7 @@ def describe_lags(fit: Fit, follows_durations: bool) -> str:
 def describe_effects(fit: Fit) -> str:
     first, last = fit.design.basis.lags[fit.design.basis.effect > 0][[0, -1]]
     when = f"mean response from {first:g} to {last:g} s" if first < last else f"response at {first:g} s"
-    return f"Effects are the {when}."
+    return f"effects are the {when}"
 
 
 def publish_responses(job: Job, fit: Fit, voxels: Voxels, errors: Errors | None, unit: str) -> None:

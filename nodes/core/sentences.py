@@ -23,7 +23,7 @@ def describe_fit(job: Job, params: ModelParams, summary: str) -> None:
         job.describe(f"Responses were modulated by {listed(modulators)}, centred within each condition.")
     job.describe(_drift(job.inputs.drift, job.inputs.timings))
     if confounds := _confounds(job.inputs, params.confounds):
-        job.describe(f"Each run's confounds were {listed(confounds, most=30)}.")
+        job.describe(f"These confounds were fitted in each run: {listed(confounds, most=30)}.")
     job.describe(_SCALES[params.scale])
 
 

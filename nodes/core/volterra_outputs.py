@@ -68,6 +68,6 @@ def publish_nonlinearity(job: Job, model: Volterra, loaded: Loaded, events: Sequ
         )
     job.describe(
         f"Linearity was tested by F on {found.expansion.n_second} second-order Volterra terms (Friston et al. 1998b), "
-        "added to a linear model with a free response shape."
+        "added to a linear model with free response shapes."
     )
     return {f"{stat}:{NONLINEARITY}": values for stat, values in maps.items()}

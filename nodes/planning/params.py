@@ -49,7 +49,7 @@ class ForecastParams(JudgingParams):
     )
 
 
-class LagParams(Params):
+class DeconvolutionParams(Params):
     window: float | None = Field(None, ge=0, le=1000, description="The last lag of deconvolution. Default: as `fir`.")
     step: Positive | None = Field(None, ge=0.01, description="Seconds between lags. Default: the TR.")
 

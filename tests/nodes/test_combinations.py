@@ -65,10 +65,10 @@ def test_averages_and_components_are_of_the_denoised_series(results):
 @pytest.mark.parametrize(
     "said",
     [
-        "confounds were csf",
+        "fitted in each run: csf",
         "The data and the design were detrended",
         "Volumes with brain-wide spikes (1) were left out [correlation]",
-        "Effects are the mean response from 4 to 6 s",
+        "effects are the mean response from 4 to 6 s",
         "one response to the onset was fitted to them all",
         "amplitudes stand in for durations",
     ],
