@@ -59,12 +59,14 @@ def read_confounds(path: Path, format: Format = "auto", warn: Warn = unheeded) -
     if not table.named:
         return _headerless(table, format)
     columns: Columns = {}
+    rotates = any(folded(name).startswith("rot") for name in table.names)
     for name in filter(None, table.names):
         if (texts := table.texts(name)) and not any(text in MISSING or re.match(r"\W*\d", text) for text in texts):
             warn(f"{path.name}: the column {name!r} holds text, and is not a confound.")
             continue
         values, unit = table.numbers(name), _WITH_UNIT.fullmatch(folded(name))
-        current = current_name(unit[1] if unit else name)
+        # A bare x is a translation in fMRIPrep's oldest tables; elsewhere it may be where the eyes looked.
+        current = name if len(name) == 1 and not rotates else current_name(unit[1] if unit else name)
         if current in columns:
             raise InputError(path, f"two columns mean {current!r}", table.header_line)
         columns[current] = np.radians(values) if unit and unit[2].startswith("deg") else values

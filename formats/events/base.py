@@ -14,6 +14,7 @@ from ..tables import Decimal, write_table
 
 Format = Literal["auto", "table", "fsl", "afni", "spm"]
 Unit = Literal["s", "ms", "scans"]
+RESERVED = ("onset", "duration", "trialtype", "modulation")  # Folded names that no column of `values` can have.
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, Warn, counted, some
 from ..tables import Table, folded, read_table
-from .base import EventTable, Layout, Place, require_few, require_sound, seconds_per_unit
+from .base import RESERVED, EventTable, Layout, Place, require_few, require_sound, seconds_per_unit
 
-_RESERVED = ("onset", "duration", "trialtype", "modulation")
 _NO_LABEL = ("", "n/a", "#n/a")  # NA and None can be the names of conditions.
 _MOST_CANDIDATE_VALUES = 30
 
@@ -125,7 +124,7 @@ def condition_columns(table: Table) -> dict[str, list[str]]:
     found = {}
     for index, name in enumerate(table.names):
         values = sorted({row[index] for row in table.rows if row[index].lower() not in _NO_LABEL})
-        if name and folded(name) not in _RESERVED and 0 < len(values) <= _MOST_CANDIDATE_VALUES:
+        if name and folded(name) not in RESERVED and 0 < len(values) <= _MOST_CANDIDATE_VALUES:
             found[name] = values
     return dict(sorted(found.items(), key=lambda item: (len(item[1]) == 1, not item[1][0][0].isalpha(), len(item[1]))))
 
@@ -140,6 +139,6 @@ def _values(table: Table) -> dict[str, NDArray[np.float64]]:
     values = {}
     for name in table.names:
         with suppress(InputError):
-            if name and folded(name) not in _RESERVED:
+            if name and folded(name) not in RESERVED:
                 values[name] = table.numbers(name)
     return values

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from ..errors import InputError, Warn, some
 from ..files import require_file
 from ..limits import MAX_EVENTS, MAX_TEXT_BYTES
-from .base import EventTable, Layout, Place, require_few, require_sound, seconds_per_unit
+from ..tables import folded
+from .base import RESERVED, EventTable, Layout, Place, require_few, require_sound, seconds_per_unit
 
 _NEEDED = ("names", "onsets", "durations")
 
@@ -42,6 +43,9 @@ def read_spm(path: Path, layout: Layout, place: Place, warn: Warn) -> EventTable
             values.setdefault(column, np.full(sum(counts), np.nan))[rows] = _per_event(
                 path, name, column, numbers, count
             )
+    for column in [column for column in values if folded(column) in RESERVED]:
+        values[f"pmod_{column}"] = values.pop(column)
+        warn(f"{path.name}: the modulator {column!r} is named pmod_{column}, since events have such a column already.")
     if any(np.any(_vector(cell)) for cell in np.ravel(content.get("tmod", ()))):
         warn(f"{path.name}: its time modulation (tmod) is not modelled.")
     unit, onset = seconds_per_unit(path, layout, place), np.concatenate(onsets)

@@ -194,6 +194,12 @@ def test_only_the_first_na_of_a_confound_is_filled(run, tmp_path):
     assert "has no value at volume 7" in checked(tmp_path, [run(confounds=tmp_path / "c.tsv")], {"glm": None})[0]
 
 
+def test_x_and_y_are_head_motion_only_beside_rotations(run, tmp_path):
+    for header, expected in (("x y pupil", "x y pupil"), ("X Y RotX", "trans_x trans_y rot_x")):
+        (confounds,) = look(runs=[run(confounds=put(tmp_path / "c.tsv", f"{header}\n" + "1 2 3\n" * 30))])[0].confounds
+        assert list(confounds.columns) == expected.split()
+
+
 def test_confound_rows_must_match_volumes(tmp_path):
     entry = {"bold": put_series(tmp_path / "a.nii", 289), "confounds": put(tmp_path / "c.tsv", "a\n" + "0.5\n" * 290)}
     with pytest.raises(InputError, match=r"290 rows, but a\.nii has 289 volumes"):

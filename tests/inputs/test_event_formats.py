@@ -6,7 +6,7 @@ import pytest
 from scipy import io
 
 from hemofit.formats.errors import InputError
-from hemofit.formats.events import Layout, Place, read_events
+from hemofit.formats.events import Layout, Place, read_events, write_events
 from support.inputs import look, put, put_series
 
 
@@ -111,6 +111,15 @@ def test_spm_conditions_in_seconds_or_scans(tmp_path):
     io.savemat(tmp_path / "SPM.mat", {"SPM": 1})
     with pytest.raises(InputError, match="this holds SPM"):
         read_events(tmp_path / "SPM.mat")
+
+
+@pytest.mark.parametrize("name", ["duration", "Onset", "modulation"])
+def test_an_spm_modulator_cannot_replace_the_events_own_column(tmp_path, name):
+    pmod = np.array([(cell(name), cell([7, 9]))], [("name", object), ("param", object)])
+    io.savemat(tmp_path / "a.mat", {"names": cell("a"), "onsets": cell([4, 20]), "durations": cell(1), "pmod": pmod})
+    events = read_events(write_events(tmp_path / "kept.tsv", read_events(tmp_path / "a.mat", Layout(unit="s"))))
+    assert np.array([events.onset, events.duration, events.amplitude]).tolist() == [[4, 20], [1, 1], [1, 1]]
+    assert events.values[f"pmod_{name}"].tolist() == [7, 9]
 
 
 def test_eprime_log_and_export_agree_with_pandas(data):
