@@ -1,22 +1,18 @@
-"""The engine: config, graph, cached execution, and the command line."""
+"""The engine: config, graph, cached execution, and the command line. What is offered here stays."""
 
-import importlib
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from ..methods.offering import offer
 
 os.environ["NIPYPE_NO_ET"] = "1"  # Before Nipype is imported anywhere below: it otherwise contacts a server.
 
-if TYPE_CHECKING:
-    from .errors import ConfigError, RunError
-    from .outcome import Outputs
-    from .runner import run
+if TYPE_CHECKING:  # For editors.
+    from .errors import ConfigError as ConfigError
+    from .errors import RunError as RunError
+    from .outcome import Outputs as Outputs
+    from .runner import run as run
 
-__all__ = ["ConfigError", "Outputs", "RunError", "run"]
-_MODULES = {"ConfigError": "errors", "RunError": "errors", "Outputs": "outcome", "run": "runner"}
-
-
-def __getattr__(name: str) -> Any:
-    """Import on first use, so that `hemofit --help` does not wait for Nipype."""
-    if name not in _MODULES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+__all__, __getattr__, __dir__ = offer(
+    __name__, {"run": "runner", "Outputs": "outcome", "ConfigError": "errors", "RunError": "errors"}
+)

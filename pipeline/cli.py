@@ -14,7 +14,13 @@ from . import commands
 # Options that take several values after one flag, as in `--subject 01 02`.
 _LISTS = ("--subject", "--participant-label", "--participant_label")
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 for _module in pkgutil.iter_modules(commands.__path__):
     if _module.name != "common":
         app.command()(getattr(importlib.import_module(f".{_module.name}", commands.__name__), _module.name))

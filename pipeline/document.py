@@ -11,9 +11,8 @@ from ..formats.text import read_text
 from ..methods.errors import suggest
 from ..nodes.inputs.config import SOURCES
 from .errors import ConfigError
+from .presets import PRESETS, presets
 from .yaml_text import MAX_BYTES, MAX_DEPTH, Key, Reader
-
-PRESETS = Path(__file__).parents[1] / "workflows"
 
 
 @dataclass
@@ -34,10 +33,6 @@ class Document:
 
     def error(self, key: Key, text: str) -> ConfigError:
         return ConfigError(self.problem(key, text))
-
-
-def presets() -> list[str]:
-    return sorted(path.stem for path in PRESETS.glob("*.yaml"))
 
 
 def load(source: Path | Mapping[str, Any], overrides: Sequence[str] = ()) -> Document:
@@ -134,6 +129,8 @@ def _override(document: Document, override: str) -> None:
     place, parts = f"--set {override}", dotted.strip().split(".")
     if not equals or not all(parts):
         raise ConfigError(f"{place}: it must read like steps.fir.window=24")
+    if parts[0] == "extends":
+        raise ConfigError(f"{place}: extends cannot be set here; write it in the config")
     holder: Any = document.content
     key: Key = ()
     for depth, part in enumerate(parts):

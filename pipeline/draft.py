@@ -17,10 +17,11 @@ from ..formats.errors import InputError, counted
 from ..methods.errors import AnalysisError, listed, suggest
 from ..nodes.inputs.bids_choice import VERSIONS, is_rest
 from .config import read_config
-from .document import load, presets
+from .document import load
 from .errors import ConfigError
 from .outcome import Failure
 from .preflight import preflight
+from .presets import presets
 from .steps import INPUT
 from .study import Study
 from .study_facts import StudyFacts, study_facts

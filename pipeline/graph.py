@@ -71,6 +71,11 @@ class Unit:
     runs: Sequence[RunName] = ()
     recipe: str = ""
 
+    @property
+    def experiment(self) -> str | None:
+        """The BIDS task of its runs, if they have one and are not simulated."""
+        return next((run.entities.get("task") for run in self.runs if run.sources), None)
+
 
 def unit_name(subject: str) -> str:
     return f"sub-{subject}" if subject else "study"
@@ -129,7 +134,7 @@ class _SubjectBuilder(_Builder):
                 for index, (name, null) in enumerate(nulls.items() if thing in step.replayed else ()):
                     sources[port(thing, branch, index)] = (self.task(provider, null, f"sub-{name}"), thing)
         audited = not root.has_events and any(
-            other.step.replayed and instance in other.ancestors for other in self.config.instances
+            "audit" in other.step.provides and instance in other.ancestors for other in self.config.instances
         )
         wiring = {"sources": sources, "branches": [name for name, _ in instance.branches], "lanes": list(nulls)}
         audited = audited and bool({"model", "threshold"} & set(step.provides))

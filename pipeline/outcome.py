@@ -2,7 +2,7 @@
 
 import errno
 import traceback
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -49,6 +49,11 @@ class Failure:
         return f"{f'sub-{self.subject}, ' if self.subject else ''}{self.step}: {self.cause}"
 
 
+def exit_status(failures: Sequence[Failure]) -> int:
+    """0 when done, 2 when the config or an input is wrong, and 1 when a step failed for another reason."""
+    return 0 if not failures else 2 if all(failure.users for failure in failures) else 1
+
+
 @dataclass(frozen=True)
 class Planned:
     """A step that would run. One that only follows another is spared if that one's results come out the same."""
@@ -85,8 +90,7 @@ class Outputs:
 
     @property
     def exit_status(self) -> int:
-        """0 when done, 2 when the config or an input is wrong, and 1 when a step failed for another reason."""
-        return 0 if not self.failures else 2 if all(failure.users for failure in self.failures) else 1
+        return exit_status(self.failures)
 
     def find(self, pattern: str) -> list[Path]:
         """The files whose names match a shell pattern, such as `*desc-fir_response.nii.gz`."""

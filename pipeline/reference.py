@@ -11,11 +11,17 @@ from pydantic import BaseModel
 
 from ..methods.errors import suggest
 from ..nodes.core.registry import kinds, step_class
+from ..nodes.inputs.config import InputConfig
 from .config import Settings
 from .errors import ConfigError
+from .execution import Execution
 from .schema import Schema, model_schemas, resolved
 from .steps import Wiring
 
+_SECTIONS: dict[str, type[BaseModel]] = {"input": InputConfig, "execution": Execution}
+_FURTHER = (
+    "hemofit steps KIND explains a step's parameters. For the other keys of a config, KIND is input or execution."
+)
 _SHORT = "a single value"
 _WORDS = {"string": "text", "integer": "whole number", "number": "number", "boolean": "true or false"}
 _BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
@@ -118,19 +124,24 @@ def _wrapped(text: str, width: int, first: str = "", indent: int = 0) -> str:
 def list_steps(width: int) -> str:
     column = max(map(len, kinds())) + 2
     lines = [_wrapped(_help(kind)[0], width, kind.ljust(column), column) for kind in kinds()]
-    return "\n".join([*lines, "", "hemofit steps KIND explains a step's parameters."])
+    return "\n".join([*lines, "", _wrapped(_FURTHER, width)])
 
 
 def explain_step(kind: str, width: int) -> str:
+    if kind in _SECTIONS:
+        return "\n".join([kind, "", *_explained(_SECTIONS[kind], width)])
     if kind not in kinds():
-        raise ConfigError(f"there is no kind of step {kind!r}; {suggest(kind, kinds())}")
+        raise ConfigError(f"there is no kind of step {kind!r}; {suggest(kind, kinds())} (`hemofit steps` lists them)")
     lines = [kind, "", *(_wrapped(text, width) + "\n" for text in (*_help(kind), _things(kind)) if text)]
-    for parameter in parameters(step_class(kind).Params):
-        default = parameter.default if parameter.default in ("", "required") else f"default: {parameter.default}"
-        heading = f"{parameter.name}  ({'; '.join(filter(None, (parameter.values, default)))})"
-        lines += [_wrapped(heading, width, "  ", 8), _wrapped(parameter.description, width, " " * 6, 6)]
     shared = ", ".join(parameter.name for parameter in parameters(Wiring))
-    return "\n".join([*lines, "", f"Every step also takes: {shared}."])
+    return "\n".join([*lines, *_explained(step_class(kind).Params, width), "", f"Every step also takes: {shared}."])
+
+
+def _explained(model: type[BaseModel], width: int) -> Iterator[str]:
+    for parameter in parameters(model):
+        default = parameter.default if parameter.default in ("", "required") else f"default: {parameter.default}"
+        yield _wrapped(f"{parameter.name}  ({'; '.join(filter(None, (parameter.values, default)))})", width, "  ", 8)
+        yield _wrapped(parameter.description, width, " " * 6, 6)
 
 
 def _table(rows: Sequence[Parameter]) -> str:

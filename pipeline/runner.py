@@ -66,6 +66,7 @@ def _perform(session: Session, jobs: int | None) -> None:
 
 def _rehearse(session: Session, jobs: int | None) -> None:
     survey, outputs, stale = session.survey, session.outputs, dict(session.survey.stale)
+    session.tree.require_same_task(survey.units)
     session.tree.unclaimed()
     if session.study.inputs:
         stale |= [survey.expected_pool()]

@@ -9,7 +9,7 @@ from pydantic_core import core_schema
 from ..nodes.core.params import Location, OneOrMany
 from ..nodes.core.registry import kinds, step_class
 from .config import Settings
-from .document import presets
+from .presets import presets
 from .steps import Wiring
 
 Schema = dict[str, Any]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
 
+from ..formats.errors import InputError
 from ..methods.errors import listed
 from ..nodes.core.record import Record
 from .cache.entry import forecast
@@ -24,10 +25,12 @@ class Session:
         self.finished: dict[Unit, bool] = {}
         self._open: dict[Unit, ExitStack] = {}
         self._current: set[Task] = set()
+        self._relayed: set[tuple[str, str]] = set()
         self._unsafe = False
 
     def begin(self) -> None:
         """Raises `ConfigError` if the output or the work folder cannot be used."""
+        self.tree.require_same_task(self.survey.units)
         self.tree.claim(writing=bool(self.survey.due))
         try:
             self.config.cache.mkdir(parents=True, exist_ok=True)
@@ -122,6 +125,8 @@ class Session:
             self.outputs.failures.append(self.study.located(task, failure))
         else:
             self._current.add(task)
+            with suppress(InputError):  # If the record is lost, publishing says so.
+                self._relay(task, Record.load(task.folder))
 
     def idle(self) -> None:
         """Publish one finished unit while the workers are busy."""
@@ -143,19 +148,21 @@ class Session:
             records = {task: Record.load(task.folder) for task in tasks}
             for task, record in records.items():
                 self.outputs.printed += record.printed
-                for text in record.warnings:
-                    self.display.warn(f"{task.full_title}: {text}")
+                self._relay(task, record)
             if failure and self.tree.ledger(unit.subject).read()["files"]:
                 self._mark(failure)
                 return
-            files, left = self.tree.publish(unit, records, failure)
+            self.outputs.files += self.tree.publish(unit, records, failure, self.display.warn)
         except Exception as error:  # Whatever it is, the other subjects go on.
             if complete:
                 self.fail(unit, [Failure.of(unit.subject, "output", error)])
-            return
-        self.outputs.files += files
-        for path in left:
-            self.display.warn(f"{path} is no longer a result of this config; it was kept because it has been changed")
+
+    def _relay(self, task: Task, record: Record) -> None:
+        """Pass on a step's warnings and bad findings, once per subject: fits of the same data repeat each other."""
+        for text in (*record.warnings, *(finding.text for finding in record.findings if finding.level == "bad")):
+            if (task.subject, text) not in self._relayed:
+                self._relayed.add((task.subject, text))
+                self.display.warn(f"{task.full_title}: {text}")
 
     def _mark(self, failure: Failure) -> None:
         with suppress(OSError):  # The failure itself may be that the output cannot be written.

@@ -16,6 +16,18 @@ from .steps import INPUT
 Found = Mapping[str, SubjectInput | Exception]
 
 
+def _task_free(found: Found) -> Found:
+    """Null data inherits the input's runs unless it names others, and a real response would count as false."""
+    for null in found.values():
+        if isinstance(null, SubjectInput) and null.has_events:
+            name = next((source.name for source in null.runs[0].sources), "a simulated task")
+            raise AnalysisError(
+                f"null data must be task-free, and {name} has events; give runs: or, for BIDS and simulate, a task "
+                "such as rest; or leave data out to audit beside the real task"
+            )
+    return found
+
+
 class Study:
     """Finds the runs once; builds a subject's tasks when asked."""
 
@@ -32,10 +44,9 @@ class Study:
         for instance in config.instances:
             try:
                 if instance.name in config.null_inputs:
-                    self.nulls[instance.name] = discover(config.null_inputs[instance.name], config.cache)
+                    self.nulls[instance.name] = _task_free(discover(config.null_inputs[instance.name], config.cache))
             except (InputError, AnalysisError) as error:
                 raise config.document.error((*instance.key, "data"), str(error)) from None
-
         self._others = {
             name: [label for label in found if label not in self.inputs] for name, found in self.nulls.items()
         }

@@ -47,7 +47,8 @@ def study_facts(root: Path, task: str | None, derivatives: Path | bool | None) -
     )
     derived = choice.series_of(Dataset(folder)) if folder else []
     if not (series := choice.series_of(raw) or derived):
-        raise InputError(root, "it has no functional runs (sub-*/[ses-*/]func/*_bold.nii[.gz]); is it a BIDS folder?")
+        cause = "it has no functional runs where BIDS keeps them (sub-*/[ses-*/]func/*_bold.nii[.gz])"
+        raise InputError(root, f"{cause}; for another layout, run `hemofit init` alone and list the runs in its config")
     runs = [files[0] for files in choice.acquisitions(series)]
     tasks = Counter(run.entities["task"] for run in runs if "task" in run.entities)
     events = {run: path for run in runs if (path := _events_file(raw, run))}

@@ -66,9 +66,9 @@ class Reader:
         if isinstance(node, SequenceNode):
             self.origins |= {(*key, i): self._place(item.start_mark.line) for i, item in enumerate(node.value)}
             return [self._value(item, (*key, i)) for i, item in enumerate(node.value)]
-        # Labels such as 01 and 2024-01-02 stay text; a field that wants a number still reads one from it.
+        # Labels such as 01, 1_2 and 2024-01-02 stay text; a field that wants a number still reads one from it.
         padded = len(node.value) > 1 and node.value.isdigit() and node.value[0] == "0"
-        if padded or str(node.tag).rpartition(":")[2] not in ("null", "bool", "int", "float"):
+        if padded or "_" in node.value or str(node.tag).rpartition(":")[2] not in ("null", "bool", "int", "float"):
             text = Written(node.value)
             text.folder = self.folder
             return text

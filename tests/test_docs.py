@@ -1,12 +1,14 @@
 """The manual stays true: its configs are valid, its links lead somewhere, and its Python runs."""
 
+import importlib
 import re
 from pathlib import Path
 
 import pytest
 
+from hemofit.nodes.core.registry import kinds, step_class
 from hemofit.pipeline.config import read_config
-from hemofit.pipeline.document import presets
+from hemofit.pipeline.presets import presets
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -34,6 +36,14 @@ def test_links_lead_somewhere_and_the_readme_lists_every_page():
         for target in re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text()):
             assert "://" in target or (page.parent / target).exists(), f"{page.name}: {target}"
     assert {page.name for page in PAGES[1:]} <= set(re.findall(r"docs/([\w-]+\.md)", PAGES[0].read_text()))
+
+
+@pytest.mark.parametrize("package", ["methods", "nodes", "pipeline"])
+def test_the_python_page_lists_all_that_is_offered_and_nothing_else(package):
+    rows = re.findall(rf"^\| `{package}` \| (.*?) \|", (ROOT / "docs/python.md").read_text(), re.MULTILINE)
+    module = importlib.import_module(f"hemofit.{package}")
+    steps = {step_class(kind).__name__ for kind in kinds() if package == "nodes"}
+    assert set(re.findall(r"`(\w+)`", " ".join(rows))) | steps == set(module.__all__) == set(dir(module))
 
 
 def test_the_python_page_runs(tmp_path, monkeypatch):

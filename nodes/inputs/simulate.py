@@ -23,8 +23,6 @@ from .config import RunName, SubjectInput
 from .read import INPUT_THINGS
 from .simulate_params import SimulateParams
 
-__all__ = ["Simulate", "SimulateParams", "simulated_subjects"]
-
 REST, TASK = "rest", "wedges"
 KERNEL_LAGS = np.arange(25.0)
 

@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import cache
@@ -12,7 +12,6 @@ from typing import Any
 from ...formats.files import write_text
 from ...methods.errors import listed
 from ...nodes.core.params import Params
-from ...nodes.core.step import Step
 from ..graph import Task
 from ..outcome import Failure
 from .digests import canonical, code_digest, content_digest, digest, input_digest, stamp
@@ -20,6 +19,7 @@ from .digests import canonical, code_digest, content_digest, digest, input_diges
 MANIFEST, FAILURE, LOG = "_manifest.json", "_failure.json", "failure.log"
 DIGESTS = "digests"
 NEW = "it has not run yet"
+FORMAT = 1  # Of a task's folder. One in any other format counts as empty, and so is computed again.
 Manifest = dict[str, Any]
 
 
@@ -29,14 +29,16 @@ def read_manifest(folder: Path) -> Manifest:
         manifest = json.loads((folder / MANIFEST).read_bytes())
     except (OSError, ValueError):
         return {}
-    return (
-        manifest if isinstance(manifest, dict) and {"name", "fingerprint", "files", "things"} <= manifest.keys() else {}
-    )
+    whole = isinstance(manifest, dict) and {"name", "fingerprint", "files", "things"} <= manifest.keys()
+    return manifest if whole and manifest.get("format") == FORMAT else {}
 
 
 @dataclass(frozen=True)
 class Entry:
-    """Unlike a task it refers to others by their folders only, so it is small enough to send to a worker."""
+    """Unlike a task it refers to others by their folders only, so it is small enough to send to a worker.
+
+    `borrowed` are the files that the parameters of its models name, which it reads when it refits them.
+    """
 
     folder: Path
     subject: str
@@ -45,19 +47,24 @@ class Entry:
     params: Params
     settings: Mapping[str, Any]
     sources: Mapping[str, tuple[Path, str]]
+    borrowed: Sequence[Path]
 
     @classmethod
     def of(cls, task: Task) -> "Entry":
-        code = digest(sorted({code_digest(step) for step in _steps_run_by(task)}))
+        models = _models_refitted_by(task)
+        code = digest(sorted({code_digest(each.step) for each in (task, *models)}))
         settings = {"seed": task.seed, "audited": task.audited, "branches": [*task.branches], "lanes": [*task.lanes]}
+        if "model" in task.step.provides:  # A model tells later steps where its files are, so it must follow a move.
+            settings["paths"] = [str(path) for path in task.params.files()]
         sources = {trait: (source.folder, thing) for trait, (source, thing) in task.sources.items()}
-        return cls(task.folder, task.subject, task.title, code, task.params, settings, sources)
+        borrowed = [path for model in models for path in model.params.files()]
+        return cls(task.folder, task.subject, task.title, code, task.params, settings, sources, borrowed)
 
     def __deepcopy__(self, memo: object) -> "Entry":
         return self  # Nipype copies every node three times.
 
     def fingerprint(self, manifest_of: Callable[[Path], Manifest] | None = None) -> dict[str, Any]:
-        """All that the results depend on. No path is part of it, so folders can move."""
+        """All that the results depend on. Files count by name and content, so folders can move."""
         manifest_of, files = manifest_of or cache(read_manifest), []
 
         def named(path: Path) -> str:
@@ -66,6 +73,8 @@ class Entry:
 
         data = {trait: manifest_of(at).get("things", {}).get(thing) for trait, (at, thing) in self.sources.items()}
         parameters = canonical(self.params, named)
+        for path in self.borrowed:
+            named(path)
         return {"code": self.code, "parameters": parameters, "files": files, "settings": self.settings, "data": data}
 
     def why_stale(self, manifest_of: Callable[[Path], Manifest] | None = None) -> str | None:
@@ -93,7 +102,7 @@ class Entry:
             thing: digest([(name, files[name]["digest"]) for name in names])
             for thing, names in {**things, "record": own}.items()
         }
-        manifest = {"name": self.title, "fingerprint": fingerprint, "files": files, "things": digests}
+        manifest = {"format": FORMAT, "name": self.title, "fingerprint": fingerprint, "files": files, "things": digests}
         write_text(self.folder / MANIFEST, json.dumps(manifest))
 
     def fail(self, failure: Failure) -> Failure:
@@ -114,14 +123,12 @@ class Entry:
         return replace(failure, log=str(self.folder / LOG))
 
 
-def _steps_run_by(task: Task) -> set[type[Step[Any]]]:
+def _models_refitted_by(task: Task) -> list[Task]:
     """A step that takes a model runs that model's code again, on folds or on null data."""
-    found, waiting = {task}, [task]
-    while waiting:
-        models = {source for source, thing in waiting.pop().sources.values() if thing == "model"} - found
-        found |= models
-        waiting += models
-    return {each.step for each in found}
+    found = [task]
+    for each in found:
+        found += [source for source, thing in each.sources.values() if thing == "model" and source not in found]
+    return found[1:]
 
 
 def _change(old: Mapping[str, Any], new: Mapping[str, Any]) -> str | None:

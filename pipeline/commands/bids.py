@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import ConfigError, RunError
+from ..presets import presets
 from .common import Overrides, conclude, refusing
 from .init import Derivatives, Raw, Task
 
@@ -32,7 +33,6 @@ def bids(
 ) -> None:
     """Analyse one task of a BIDS folder, as a BIDS App."""
     from .. import runner
-    from ..document import presets
     from ..draft import as_content, draft
 
     with refusing():

@@ -10,6 +10,7 @@ def check(config: ConfigFile, subject: Subjects = None, overrides: Overrides = N
     from ...formats.errors import counted
     from ..checkup import check_study
     from ..config import read_config
+    from ..outcome import exit_status
     from ..study import Study
 
     checkups = []
@@ -24,5 +25,4 @@ def check(config: ConfigFile, subject: Subjects = None, overrides: Overrides = N
     n_subjects, n_errors = sum(bool(found.subject) for found in checkups), sum(len(found.errors) for found in checkups)
     n_warnings = sum(len(found.warnings) for found in checkups)
     typer.echo(f"{counted(n_subjects, 'subject')}: {counted(n_errors, 'error')}, {counted(n_warnings, 'warning')}")
-    failures = [failure for found in checkups for failure in found.failures]
-    raise typer.Exit(0 if not failures else 2 if all(failure.users for failure in failures) else 1)
+    raise typer.Exit(exit_status([failure for found in checkups for failure in found.failures]))

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from ..errors import ConfigError
+from ..presets import presets
 from .common import refusing
 
 Task = Annotated[str | None, typer.Option("--task", "--task-id", metavar="NAME", help="The task to analyse.")]
@@ -18,7 +19,9 @@ Raw = Annotated[bool, typer.Option("--raw", help="Start from the raw series even
 
 def init(
     bids_dir: Annotated[Path | None, typer.Argument(help="A BIDS folder. Default: simulated data.")] = None,
-    preset: Annotated[str | None, typer.Option(metavar="NAME", help="A preset to extend.")] = None,
+    preset: Annotated[
+        str | None, typer.Option(metavar="NAME", help=f"A preset to extend: {', '.join(presets())}.")
+    ] = None,
     task: Task = None,
     derivatives: Derivatives = None,
     raw: Raw = False,

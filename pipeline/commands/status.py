@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def status(config: ConfigFile, subject: Subjects = None, overrides: Overrides = None) -> None:
-    """Show where each subject and step stands, with the cause and the log of each failure."""
+    """Show where each subject and step stands. A failure comes with its cause and its log."""
     with refusing():
         from ..config import read_config
         from ..progress import Display

@@ -9,7 +9,9 @@ from .common import refusing
 
 
 def steps(
-    kind: Annotated[str | None, typer.Argument(metavar="[KIND]", help="The step to explain.")] = None,
+    kind: Annotated[
+        str | None, typer.Argument(metavar="[KIND]", help="The step to explain; or `input`, or `execution`.")
+    ] = None,
     markdown: Annotated[bool, typer.Option("--markdown", help="Print the whole reference as Markdown.")] = False,
 ) -> None:
     """List the kinds of step, or explain one's parameters."""

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from ...methods.parallel import own_cores
 from ...nodes.core.preview import Inspection, Preview
 
 BASE_GB = 0.5  # A worker with its libraries.
@@ -14,7 +15,7 @@ _COPIES = 3  # Of the series as float32. A fit holds the masked voxels only, and
 
 def available_cores(root: Path = Path("/")) -> int:
     """The least that affinity, control groups and SLURM allow."""
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    limits = [own_cores()]
     for folder in _control_groups(root, "cpu"):
         quota = _numbers(folder / "cpu.max") or _numbers(folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us")
         limits += [math.ceil(quota[0] / quota[1])] if len(quota) == 2 and quota[0] > 0 else []

@@ -15,8 +15,10 @@ from ...formats.errors import InputError
 from ...formats.files import PARTIAL
 from ..cache.digests import content_digest, stamp, stream_digest
 from ..cache.locks import locked
+from ..errors import ConfigError
 
 LEDGERS = ".hemofit"
+FORMAT = 1  # Of the output tree. A release that changes it must go on reading, or migrate, all earlier ones.
 INTERRUPTED = "it was interrupted while its results were being written"
 
 
@@ -39,10 +41,14 @@ class Ledger:
         self.root, self.name, self.path = root, name, root / LEDGERS / f"{name}.json"
 
     def read(self) -> dict[str, Any]:
-        with suppress(OSError, ValueError, TypeError, KeyError):
-            content = json.loads(self.path.read_bytes())
-            return {**content, "files": dict(content["files"])}
-        return {"files": {}}
+        """Empty if it is missing or damaged. Raises `ConfigError` if a later release wrote it."""
+        try:
+            content = dict(json.loads(self.path.read_bytes()))
+            if content.pop("format", 1) <= FORMAT:
+                return content | {"files": dict(content["files"])}
+        except (OSError, ValueError, TypeError, KeyError):
+            return {"files": {}}
+        raise ConfigError(f"{self.root} was written by a later release of hemofit; upgrade, or choose another output")
 
     def note(self, claimed: Collection[str] = (), **about: Any) -> None:
         """Add entries, and files that are yet to be written."""
@@ -58,13 +64,15 @@ class Ledger:
             old.keys() - paths
         )
 
-    def sync(self, items: Sequence[Item], about: Mapping[str, Any], spared: Collection[Path] = ()) -> list[Path]:
+    def sync(
+        self, items: Sequence[Item], about: Mapping[str, Any], spared: Collection[Path] = ()
+    ) -> tuple[list[Path], list[Path]]:
         """Make the files those of `items`, touching none that is current and none that is `spared`.
 
-        Returns the files that are no longer wanted but stay, because someone has changed them.
+        Returns the files that are no longer wanted: those removed, and those that stay because someone changed them.
         """
         if self.read() == {**about, "files": {item.path: self._state(item) for item in items}}:
-            return []
+            return [], []
         with locked(self.path):
             old = self.read()["files"]
             due = [item for item in items if self._is_due(item, old, spared)]
@@ -76,9 +84,9 @@ class Ledger:
                 self._write(item)
             files = {item.path: self._state(item) for item in items}
             files |= {path: state for path, state in old.items() if path not in files and self.root / path in spared}
-            left = [self.root / path for path in old if path not in files and not self._remove(path, old[path])]
+            gone = {self.root / path: self._remove(path, old[path]) for path in old if path not in files}
             self._save({**about, "files": files})
-            return left
+            return [path for path in gone if gone[path]], [path for path in gone if not gone[path]]
 
     def _state(self, item: Item) -> list[Any]:
         return [item.key, *stamp(self.root / item.path)]
@@ -109,7 +117,7 @@ class Ledger:
 
     def _save(self, content: Mapping[str, Any]) -> None:
         with self._writing(self.path) as stream:
-            stream.write(json.dumps(content).encode())
+            stream.write(json.dumps({"format": FORMAT, **content}).encode())
 
     def _write(self, item: Item) -> None:
         with self._writing(self.root / item.path) as target:

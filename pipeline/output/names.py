@@ -2,7 +2,6 @@
 
 import io
 import json
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -13,16 +12,8 @@ from ...nodes.core.record import Product, Record
 from ..cache.digests import stream_digest
 from ..cache.entry import read_manifest
 from ..graph import Task, Unit
-from ..plan import Instance
 from ..steps import INPUT, REPORT
 from .ledger import Item
-
-
-def step_labels(instances: Sequence[Instance]) -> dict[str, str]:
-    """What follows `desc-` for each: `fir[window=2.5]` is `firWindow2p5`."""
-    names = {i.name: re.sub(r"(?<=\d)\.(?=\d)", "p", i.name).replace("=-", "=minus") for i in instances}
-    found = labels(names.values())
-    return {name: found[spelled] for name, spelled in names.items()}
 
 
 def report_name(subject: str) -> str:

@@ -7,6 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from ... import __version__
+from ...formats.errors import Warn, counted
+from ...formats.labels import labels
 from ...methods.errors import listed
 from ...nodes.core.record import Record
 from ...nodes.report.index import IndexRow, index_page
@@ -18,7 +20,7 @@ from ..graph import Task, Unit, unit_name
 from ..outcome import Failure
 from ..yaml_text import as_yaml
 from .ledger import LEDGERS, Item, Ledger
-from .names import items_of, report_name, step_labels, text_item
+from .names import items_of, report_name, text_item
 
 INDEX, DESCRIPTION, RESOLVED = "index.html", "dataset_description.json", "hemofit_config.yaml"
 DEPARTED = "not current: the subject is no longer in the config"
@@ -28,7 +30,7 @@ OUTDATED = "not current: these results are from an earlier config or earlier dat
 class Tree:
     def __init__(self, config: Config) -> None:
         self.config, self.folder = config, config.output
-        self.desc = step_labels(config.instances)
+        self.desc = labels(instance.name for instance in config.instances)
         self.top = Ledger(self.folder, "top")
 
     def ledger(self, subject: str) -> Ledger:
@@ -46,6 +48,14 @@ class Tree:
             text = f"the output {self.folder} holds {foreign[0]}, which hemofit did not write; choose another folder"
             raise self.config.document.error(("output",), text)
         return [name for name in (INDEX, DESCRIPTION, RESOLVED) if name not in known]
+
+    def require_same_task(self, units: Sequence[Unit]) -> None:
+        """Raises `ConfigError` if publishing these units would remove the results of another task."""
+        for unit in units:
+            held = self.ledger(unit.subject).read().get("task")
+            if held and unit.experiment not in (None, held):
+                text = f"the output {self.folder} holds the results of the task {held!r}, which this run would remove"
+                raise self.config.document.error(("output",), f"{text}; give each task its own output")
 
     def claim(self, writing: bool) -> None:
         """Raises `ConfigError` for an output that is another's or, if there is `writing` to do, cannot be written."""
@@ -65,21 +75,25 @@ class Tree:
             return bool(json.loads((self.folder / DESCRIPTION).read_bytes())["GeneratedBy"][0]["Name"] == "hemofit")
         return False
 
-    def publish(
-        self, unit: Unit, records: Mapping[Task, Record], failure: Failure | None = None
-    ) -> tuple[list[Path], list[Path]]:
-        """Make the unit's files those of `records`. Returns them, and the old ones that were changed and so stay."""
+    def publish(self, unit: Unit, records: Mapping[Task, Record], failure: Failure | None, warn: Warn) -> list[Path]:
+        """Make the unit's files those of `records`, and return them."""
         own = {task: record for task, record in records.items() if not task.lane}
         items = self._items(unit, own)
         about = {
             "recipe": unit.recipe,
+            "task": unit.experiment,
             "figures": {name: value for record in own.values() for name, value in record.figures.items()},
             "warnings": [f"{task.title}: {text}" for task, record in records.items() for text in record.warnings],
             "failure": failure and f"{failure.step}: {failure.cause}",
         }
         inputs = {found for task in unit.tasks for path in task.params.files() for found in (path, path.resolve())}
-        left = self.ledger(unit.subject).sync(items, about, inputs)
-        return [self.folder / item.path for item in items], left
+        removed, left = self.ledger(unit.subject).sync(items, about, inputs)
+        if removed:
+            names = listed((path.name for path in removed), most=1)
+            warn(f"{unit_name(unit.subject)}: removed {counted(len(removed), 'file')} of an earlier config: {names}")
+        for path in left:
+            warn(f"{path} is no longer a result of this config; it was kept because it has been changed")
+        return [self.folder / item.path for item in items]
 
     def why_unpublished(self, unit: Unit) -> str | None:
         """For a finished unit: how the output differs from its results."""

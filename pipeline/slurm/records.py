@@ -123,6 +123,7 @@ class Job:
     def load(cls, path: Path, submissions: Path) -> "Job | None":
         try:
             content = json.loads(path.read_bytes())
-        except (OSError, ValueError):
+            folder, request = submissions / content["folder"], Request(**content["request"])
+            return cls(**content | {"folder": folder, "request": request})
+        except (OSError, ValueError, LookupError, TypeError):  # Damaged, or written by another release.
             return None
-        return cls(**content | {"folder": submissions / content["folder"], "request": Request(**content["request"])})

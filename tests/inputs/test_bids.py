@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from hemofit import pipeline
 from hemofit.formats.errors import InputError
 from hemofit.methods.errors import AnalysisError
 from hemofit.nodes.inputs.config import InputConfig, null_keys
 from hemofit.nodes.inputs.run_timing import run_metadata
 from hemofit.nodes.inputs.subject import OpenSubject
 from support.inputs import EVENTS, inspect, look, put, put_series, subjects
+from support.studies import TR, table, write_run
 
 
 @pytest.fixture(scope="module")
@@ -169,6 +171,21 @@ def test_null_data_inherits_only_what_can_apply(study):
     assert (
         "taken as task-free, but it has events" in look(**null_keys({"bids": study, "task": "rest"}, {"task": "go"}))[1]
     )
+
+
+def test_each_run_is_corrected_by_its_own_recording(tmp_path):
+    times, rates_hz = np.arange(-2, 245, 0.02), {1: 1.13, 2: 0.91}
+    put(tmp_path / "study/physio.json", {"SamplingFrequency": 50, "StartTime": -2, "Columns": ["trigger", "cardiac"]})
+    for run, hz in rates_hz.items():
+        stem = tmp_path / f"study/sub-01/func/sub-01_task-go_run-{run}"
+        write_run(stem.parent, stem.name)
+        pulse = np.exp(5 * np.cos(2 * np.pi * hz * times))
+        np.savetxt(f"{stem}_recording-pulse_physio.tsv.gz", np.column_stack([0 * times, pulse]), "%.4f", "\t")
+    steps = {"physio": {"signals": "cardiac"}}
+    pipeline.run({"input": {"bids": tmp_path / "study"}, "output": tmp_path / "out", "steps": steps}, quiet=True)
+    for run, hz in rates_hz.items():
+        found = table(tmp_path / "out", f"*run-{run}_desc-physio_timeseries.tsv").filter(like="cos").iloc[:, 0]
+        np.testing.assert_allclose(found, np.cos(2 * np.pi * hz * TR * np.arange(120)), atol=0.1)
 
 
 def test_pybids_is_needed_only_for_new_names(study, monkeypatch):

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 from hemofit.pipeline.cli import app
 from hemofit.pipeline.config import read_config
-from hemofit.pipeline.document import presets
+from hemofit.pipeline.presets import presets
 from support.inputs import put
 from support.studies import ACTIVE, PERCENT, TR, hemofit, image, true_response, write_run
 
@@ -45,6 +45,11 @@ def test_init_fits_the_study_and_check_passes_it(study, tmp_path):
     assert not (tmp_path / "results").exists()
     again = invoke("init", "study")
     assert (again.exit_code, "--force" in again.stderr, (tmp_path / "config.yaml").read_text()) == (2, True, text)
+
+
+def test_the_keys_of_the_input_are_explained_like_a_steps():
+    assert "runs.bold  (" in invoke("steps", "input").stdout
+    assert "event_related" in invoke("init", "-h").stdout
 
 
 def test_init_leaves_out_what_the_study_cannot_support(study, tmp_path):

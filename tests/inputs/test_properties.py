@@ -120,6 +120,11 @@ def test_labels_are_safe_and_distinct(names):
     assert len({label.casefold() for label in found}) == len(set(names))
 
 
+@pytest.mark.parametrize("names", [["CS+", "CS-", "CS"], ["-1", "+1", "1.5", "15"], ["a>b", "a<b"], ["лицо", "дом"]])
+def test_a_label_does_not_depend_on_which_other_conditions_a_subject_has(names):
+    assert labels(names) == {name: labels([name])[name] for name in names}
+
+
 CONDITIONS = ["1", "2", "a", "b", "go left", "go", "x-y", "été", "c (old)", "e3"]
 UNIT = dict(zip(CONDITIONS, np.eye(len(CONDITIONS)), strict=True))
 

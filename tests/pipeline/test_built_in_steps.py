@@ -178,3 +178,30 @@ def test_every_kind_of_step_runs_as_a_plain_nipype_node(tmp_path):
     done = flow.run()
     records = [json.loads((tmp_path / "mine" / node.name / "record.json").read_text()) for node in done]
     assert {record["kind"] for record in records} >= {*kinds(), "input", "report"}
+
+
+def test_an_audit_follows_the_files_that_its_model_reads_even_in_a_copy_of_the_study(tmp_path):
+    folder = tmp_path / "first"
+    folder.mkdir()
+    np.savetxt(folder / "rest.tsv", np.random.default_rng(0).normal(100, 1, (120, 2)), header="a b", comments="")
+    (folder / "kernel.tsv").write_text("lag\tresponse\n0\t1\n4\t0\n")
+    steps = {
+        "glm": {"noise": {"model": "worsley", "intrinsic": "none", "smoothing": "empirical", "kernel": "kernel.tsv"}},
+        "null_audit": {"designs": "boxcar", "n_designs": 1, "sensitivity": False},
+    }
+    ran(path := write_config(folder, [{"bold": "rest.tsv", "tr": TR}], steps))
+    (folder / "kernel.tsv").write_text("lag\tresponse\n0\t1\n8\t0\n")
+    assert "nullAudit" in ran(path)
+    path = folder.rename(tmp_path / "second") / path.name
+    assert "nullAudit" in ran(path, "steps.null_audit.n_designs=2")
+
+
+def test_a_threshold_is_no_audit_and_so_no_excuse_for_runs_without_events(tmp_path):
+    with pytest.raises(pipeline.RunError, match="the runs have no events"):
+        ran(write_config(tmp_path, [write_run(tmp_path, task=False)], {"glm": None, "threshold": None}))
+
+
+def test_runs_with_events_do_not_pass_for_null_data(tmp_path):
+    path = write_config(tmp_path, [write_run(tmp_path)], {"glm": None, "null_audit": {"data": {"task": "rest"}}})
+    with pytest.raises(pipeline.ConfigError, match=r"line \d+: .*run1_bold\.nii\.gz has events"):
+        pipeline.run(path, dry_run=True)

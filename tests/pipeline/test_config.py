@@ -6,8 +6,8 @@ import pytest
 
 from hemofit.pipeline import ConfigError
 from hemofit.pipeline.config import read_config
-from hemofit.pipeline.document import presets
 from hemofit.pipeline.execution import minutes_of
+from hemofit.pipeline.presets import presets
 from hemofit.pipeline.yaml_text import as_yaml
 
 HEAD = "input:\n  runs: [{bold: bold.nii, events: events.tsv}]\n"
@@ -107,6 +107,16 @@ def test_an_error_in_an_extended_file_names_that_file(read, tmp_path):
 def test_a_step_that_gathers_does_without_a_skipped_parent(read):
     config = read("steps: {drift: , glm: {skip: true}, fir: {from: drift}, cross_validation: {from: [glm, fir]}}")
     assert parents(config)["cross_validation"] == ["fir"]
+
+
+def test_set_cannot_name_a_preset_only_to_have_it_ignored(read):
+    with pytest.raises(ConfigError, match="extends cannot be set"):
+        read("steps: {fir: }", "extends=fmriprep")
+
+
+def test_a_label_with_an_underscore_between_digits_stays_text(read):
+    config = read("seed: 1_000\nsteps: {fir: }", "input.conditions=[1_2]")
+    assert (config.settings.input.conditions.select, config.settings.seed) == (("1_2",), 1000)
 
 
 def test_set_overrides_any_value(read):

@@ -115,3 +115,30 @@ def test_steps_whose_names_differ_only_in_spelling_get_files_of_their_own(toy):
     names = ["a b", "a_b", "aB", "AB", "é", "ü-"]
     toy.write({name: {"use": "shift", "save": True} for name in names}).run()
     assert len({path.name.casefold() for path in toy.output.rglob("*_bold.tsv")}) == len(names)
+
+
+def test_the_results_of_one_task_do_not_give_way_to_anothers(toy):
+    toy.write().run("input.task=faces")
+    before = files(toy.output)
+    for dry_run in (True, False):
+        with pytest.raises(ConfigError, match="holds the results of the task 'faces'"):
+            toy.run("input.task=words", dry_run=dry_run)
+    assert files(toy.output) == before
+
+
+def test_the_user_is_told_of_results_that_were_removed(toy):
+    toy.write().run()
+    assert "sub-01: removed 2 files" in toy.cli("run", "--set", "steps.level.skip=true").err
+
+
+def test_what_a_later_release_stored_is_not_misread(toy):
+    toy.write().run()
+    for path in toy.cache.rglob("_manifest.json"):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 2, "fingerprint": []}))
+    assert toy.run().summary == "4 run, 0 cached, 0 failed"
+    ledger = toy.output / ".hemofit" / "top.json"
+    ledger.write_text(json.dumps(json.loads(ledger.read_text()) | {"format": 2}))
+    before = files(toy.output)
+    with pytest.raises(ConfigError, match="a later release of hemofit"):
+        toy.run("steps.shift.by=2")
+    assert files(toy.output) == before

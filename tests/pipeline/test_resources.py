@@ -99,9 +99,10 @@ def twice(x):
 JOB = """
 import sys
 from pathlib import Path
-from hemofit.pipeline.cache.kernels import guard_kernel_cache
+from hemofit.pipeline.cache import kernels
 
-guard_kernel_cache(Path("cache").absolute())
+kernels.INSTALL = Path.cwd()
+kernels.guard_kernel_cache(Path("cache").absolute())
 from numba.core.caching import IndexDataCacheFile
 from kernel import twice
 
@@ -118,6 +119,11 @@ first._save_data = lambda name, data, save=first._save_data: (second.save("b", "
 first.save("a", "A")
 reader = IndexDataCacheFile(".", "race", "stamp")
 assert (reader.load("a") in ("A", None), reader.load("b") in ("B", None)) == (True, True)
+
+# A later numba has other insides.
+del IndexDataCacheFile._data_name
+assert twice(2) == 4
+kernels._mend(object())
 """
 
 

@@ -9,7 +9,8 @@ from hemofit.methods.simulation.noise import Noise
 from hemofit.methods.simulation.subject import brain_series, interleaved, make_truth
 from hemofit.methods.timing import Timing
 from hemofit.nodes.core.preview import Inspection
-from hemofit.nodes.inputs.simulate import Simulate, SimulateParams, simulated_subjects
+from hemofit.nodes.inputs.simulate import Simulate, simulated_subjects
+from hemofit.nodes.inputs.simulate_params import SimulateParams
 from support.studies import analyse, image, table
 
 
