@@ -133,8 +133,10 @@ class Denoised:
             denoised = with_regressors(scans, self.denoiser.components(scans, events, rows).series)
             yield from self.estimator.solutions(denoised, events, [rows])
 
-    def test(self, scans: Scans, events: Sequence[Events], contrasts: Mapping[str, Contrast]) -> dict[str, Test]:
-        if not isinstance(self.estimator, Tester):
-            return {}
+    def delegate(self, scans: Scans, events: Sequence[Events]) -> tuple[Predictor | Tester, Scans]:
         denoiser = self.denoiser if self.tested is None else replace(self.denoiser, n=self.tested)
-        return self.estimator.test(with_regressors(scans, denoiser.components(scans, events).series), events, contrasts)
+        return self.estimator, with_regressors(scans, denoiser.components(scans, events).series)
+
+    def test(self, scans: Scans, events: Sequence[Events], contrasts: Mapping[str, Contrast]) -> dict[str, Test]:
+        estimator, denoised = self.delegate(scans, events)
+        return estimator.test(denoised, events, contrasts) if isinstance(estimator, Tester) else {}

@@ -33,9 +33,6 @@ class Candidate:
     def solutions(self, scans: Scans, events: Sequence[Events], left_out: Sequence[Array]) -> Iterator[Solution]:
         return self.predictor.solutions(self.scans(scans), events, left_out)
 
-    def test(self, scans: Scans, events: Sequence[Events], contrasts: Mapping[str, Contrast]) -> dict[str, Test]:
-        return self.predictor.test(self.scans(scans), events, contrasts) if isinstance(self.predictor, Tester) else {}
-
 
 @dataclass(frozen=True, eq=False)
 class Choice:
@@ -80,12 +77,16 @@ class Selector:
         for rows in left_out:
             yield self.solution(scans, events, self.choose(scans, events, rows), rows)
 
+    def delegate(self, scans: Scans, events: Sequence[Events]) -> tuple[Predictor | Tester, Scans]:
+        winner = self.candidates[self.choose(scans, events).winner if self.tested is None else self.tested]
+        return winner.predictor, winner.scans(scans)
+
     def test(self, scans: Scans, events: Sequence[Events], contrasts: Mapping[str, Contrast]) -> dict[str, Test]:
         """The winner's tests. A choice per voxel has none: each voxel would keep the model that flatters it most."""
         if self.per == "voxel":
             return {}
-        winner = self.choose(scans, events).winner if self.tested is None else self.tested
-        return self.candidates[winner].test(scans, events, contrasts)
+        winner, own = self.delegate(scans, events)
+        return winner.test(own, events, contrasts) if isinstance(winner, Tester) else {}
 
 
 def _mosaic(parts: Sequence[Solution], chosen: Array, scans: Scans, events: Sequence[Events]) -> Solution:
