@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from ..methods.arrays import Array
 from ..methods.audit.designs import Family
 from ..methods.audit.tally import MAP_ALPHA, Examination, examine, levels_with, pooled
 from ..methods.errors import AnalysisError
@@ -16,8 +17,7 @@ from .auditing.corrections import Correction, correction_of
 from .auditing.nulls import REPLAYED, WEAKER, NullParams, inspect_nulls, is_weak, sittings
 from .auditing.pooled import PooledAudit
 from .auditing.results import Audited
-from .auditing.views import report_audit
-from .core.blocks import Map, Viewer
+from .auditing.views import report_audit, show_false_positives
 from .core.job import Job, Voxels
 from .core.model import Model
 from .core.params import OneOrMany
@@ -83,9 +83,7 @@ class NullAudit(Step[NullAuditParams]):
             raise AnalysisError(f"nothing could be audited. {' '.join(job.record.warnings)}")
         job.provide("audit", [audited.save(job.folder / f"audit{index}.npz") for index, audited in enumerate(audits)])
         report_audit(job, audits)
-        if maps:
-            caption = f"Under a correct model this scatters about {MAP_ALPHA:g}, and follows no anatomy."
-            job.show(Viewer(title="Where false positives fall", section="audit", caption=caption, maps=maps))
+        show_false_positives(job, maps)
         families = ", ".join(audits[0].tally.by("family")).replace("_", " ")
         where = "beside the real task" if is_weak(models[0]) else "to task-free runs that were prepared in the same way"
         job.describe(
@@ -117,14 +115,13 @@ def _audited(params: NullAuditParams, job: Job, model: Model, correction: Correc
     return Audited(model.name, correction.method, " ".join(caveats), alphas, tally)
 
 
-def _publish_maps(job: Job, name: str, done: Sequence[Done]) -> list[Map]:
-    """Publish where false positives fall, per subject of the null data. Returns a block for one on the study's grid."""
-    unit, blocks = f"share of pretend designs under p = {MAP_ALPHA:g}", []
+def _publish_maps(job: Job, name: str, done: Sequence[Done]) -> list[tuple[str, Voxels, Array]]:
+    """Publish where false positives fall, per subject of the null data, and return those maps."""
+    unit, maps = f"share of pretend designs under p = {MAP_ALPHA:g}", []
     subjects = {part.subject: part.voxels for part in done}
     for subject, voxels in subjects.items():
         flagged = np.mean([part.found.flagged for part in done if part.subject == subject], axis=0)
         entities = {"model": name} | ({"null": subject} if len(subjects) > 1 else {})
-        file = job.publish_map(voxels, flagged, "falsePositives", unit, entities)
-        if voxels.space.matches(job.inputs.space):
-            blocks.append(Map(title=name, section="audit", file=file, unit=unit, limits=(0, 0.4)))
-    return blocks[:1]
+        job.publish_map(voxels, flagged, "falsePositives", unit, entities)
+        maps.append((name, voxels, flagged))
+    return maps

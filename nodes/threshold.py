@@ -8,7 +8,7 @@ import numpy as np
 
 from ..methods.audit.designs import Family
 from ..methods.audit.trials import Examiner
-from ..methods.errors import AnalysisError, listed, suggest
+from ..methods.errors import AnalysisError, suggest
 from ..methods.fitting.estimator import Fit
 from ..methods.thresholds.base import Case, Rule
 from ..methods.thresholds.calibrated import Calibrated, extremity
@@ -18,7 +18,7 @@ from ..methods.thresholds.randomization import require_blocks
 from .auditing.corrections import ThresholdParams, rule_of, write_correction
 from .auditing.nulls import REPLAYED, inspect_nulls, sittings, tested_contrasts, tester_of
 from .auditing.survivors import Thresholded, publish_survivors
-from .core.blocks import Viewer
+from .auditing.threshold_views import show_survivors
 from .core.fit_outputs import unit_of
 from .core.job import Job
 from .core.model import Model, model_events
@@ -88,7 +88,8 @@ class Threshold(Step[ThresholdParams]):
         model = Model(job.inputs)
         calibrated = _calibrate(params, job, model) if params.method == "audit" else None
         job.provide("threshold", [write_correction(job.folder, params, model, calibrated)])
-        job.describe(f"Maps were thresholded {_HOW[params.method].format(**vars(params))}.")
+        maps = "Maps" if model.estimates else "The maps of pretend designs"
+        job.describe(f"{maps} were thresholded {_HOW[params.method].format(**vars(params))}.")
         if params.method == "cluster" and params.cluster_p > 0.001:
             job.warn("With cluster_p above 0.001, real noise gives large clusters too often; check it with null_audit.")
         if model.estimates:
@@ -117,7 +118,7 @@ def _apply(params: ThresholdParams, job: Job, model: Model, rule: Rule) -> None:
         job.warn(caveat)
     contrasts = tested_contrasts(model.params, events)
     fits: list[Fit] = []
-    counts, views = {}, []
+    results = []
     for name in _chosen(params, names):
         p, z, effect = (estimates.get(f"{stat}:{name}") for stat in ("p", "z", "effect"))
         assert p is not None and z is not None
@@ -129,14 +130,8 @@ def _apply(params: ThresholdParams, job: Job, model: Model, rule: Rule) -> None:
         case = Case(tester_of(model), loaded.scans, events, contrasts[name], *values, name=name, fits=fits)
         corrected = rule.corrected(case, job.rng("threshold"))
         thresholded = Thresholded(name, case, corrected, effect, unit_of(model.params.scale))
-        views += publish_survivors(job, params, loaded.voxels, thresholded)
-        counts[name] = int((corrected <= params.alpha).sum())
-    if views:
-        title = f"What survives {params.method} at α = {params.alpha:g}"
-        maps, tables = zip(*views, strict=True)
-        job.show(Viewer(title=title, section="results", maps=maps, tables=tables))
-    found = listed((f"{name} {n:,}" for name, n in counts.items()), most=12)
-    job.find("result", "note", f"Voxels that survive {params.method} at α = {params.alpha:g}: {found}.")
+        results.append((thresholded, publish_survivors(job, params, loaded.voxels, thresholded)))
+    show_survivors(job, params, loaded.voxels, results)
     _describe_measured(params, job, rule, case)
 
 

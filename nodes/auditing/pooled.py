@@ -24,6 +24,10 @@ class PooledAudit(Step[NoParams]):
     def execute(self, params: NoParams, job: Job) -> None:
         if len(job.branches) > 1:
             report_audit(job, over_subjects(job))
+            job.describe(
+                f"False-positive rates (Zarahn et al. 1997) were pooled over the audits of {len(job.branches):,} "
+                "subjects, with each null run counted once."
+            )
 
 
 def over_subjects(job: Job) -> list[Audited]:

@@ -1,21 +1,19 @@
-"""What a threshold publishes and shows: the voxels that survive, and their clusters."""
+"""What a threshold publishes: the voxels that survive, and their clusters."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ...formats.spaces import Regions
 from ...formats.tables import write_table
 from ...methods.arrays import Array
 from ...methods.thresholds.base import Case
 from ...methods.thresholds.clusters import Cluster, cluster_labels, clusters_of
-from ..core.blocks import Map, Table
 from ..core.job import Job, Voxels
+from ..core.place_views import place_name
 from .corrections import ThresholdParams
 
 _PEAK = ("peak_z", "peak_p", "corrected_p", "peak_effect", "mean_effect")
-_SHOWN_CLUSTERS = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +27,8 @@ class Thresholded:
     unit: str
 
 
-def publish_survivors(job: Job, params: ThresholdParams, voxels: Voxels, found: Thresholded) -> list[tuple[Map, Table]]:
-    """Publish the maps and the cluster table. Returns their blocks, if anything survives."""
+def publish_survivors(job: Job, params: ThresholdParams, voxels: Voxels, found: Thresholded) -> list[Cluster]:
+    """Publish the maps and the cluster table. Returns the clusters."""
     case, survives, entities = found.case, found.corrected <= params.alpha, {"contrast": found.name}
     if lattice := case.scans.lattice:
         labels = cluster_labels(np.where(case.signed & (case.z < 0), -1, 1) * survives, lattice, params.connectivity)
@@ -39,12 +37,9 @@ def publish_survivors(job: Job, params: ThresholdParams, voxels: Voxels, found: 
     clusters = clusters_of(labels, case.z)
     about: dict[str, Any] = {"Method": params.method, "Alpha": params.alpha, "Voxels": int(survives.sum())}
     about["LargestSurvivingP"] = float(case.p[survives].max()) if clusters else None
-    shown, unit = job.publish_map(voxels, case.z * survives, "z", "z", entities, **about), "z"
+    job.publish_map(voxels, case.z * survives, "z", "z", entities, **about)
     if found.effect is not None:
-        shown, unit = (
-            job.publish_map(voxels, found.effect * survives, "effect", found.unit, entities, **about),
-            found.unit,
-        )
+        job.publish_map(voxels, found.effect * survives, "effect", found.unit, entities, **about)
     job.publish_map(voxels, found.corrected, "p", "corrected p", entities, **about)
     numbers = np.zeros(len(survives))
     for number, cluster in enumerate(clusters, 1):
@@ -53,30 +48,20 @@ def publish_survivors(job: Job, params: ThresholdParams, voxels: Voxels, found: 
     columns, rows = _cluster_table(clusters, found, voxels)
     path = write_table(job.folder / f"{len(job.record.products):03d}_clusters.tsv", columns, rows)
     job.publish(path, "clusters", before=entities, sidecar=about | {"Units": found.unit})
-    if not clusters:
-        return []
-    table = Table(
-        title=f"Clusters of {found.name}",
-        section="results",
-        caption=f"The largest {min(len(rows), _SHOWN_CLUSTERS)} of {len(rows)}. Positions are the peaks', in mm.",
-        columns=[column.replace("_", " ") for column in columns],
-        rows=[[f"{v:.3g}" if isinstance(v, float) else v for v in row] for row in rows[:_SHOWN_CLUSTERS]],
-        voxels=np.flatnonzero(voxels.mask)[[cluster.peak for cluster in clusters[:_SHOWN_CLUSTERS]]].tolist(),
-    )
-    return [(Map(title=found.name, section="results", file=shown, unit=unit, colours="signed"), table)]
+    return clusters
 
 
 def _cluster_table(clusters: list[Cluster], found: Thresholded, voxels: Voxels) -> tuple[list[str], list[list[Any]]]:
     """Without a lattice, each region or vertex is its own cluster."""
     case, lattice, rows = found.case, found.case.scans.lattice, []
-    columns = np.flatnonzero(voxels.mask)
+    flat = np.flatnonzero(voxels.mask)
     for number, cluster in enumerate(clusters, 1):
         peak, size = cluster.peak, len(cluster.voxels)
         if lattice:
             mm = lattice.affine[:3] @ [*lattice.indices[peak], 1]
             place: list[Any] = [round(size * abs(np.linalg.det(lattice.affine[:3, :3]))), *mm.round(2).tolist()]
         else:
-            place = [voxels.space.names[columns[peak]] if isinstance(voxels.space, Regions) else int(columns[peak])]
+            place = [place_name(voxels.space, flat[peak])]
         values = [case.z[peak], case.p[peak], found.corrected[peak]]
         if found.effect is not None:
             values += [found.effect[peak], found.effect[cluster.voxels].mean()]

@@ -1,23 +1,37 @@
 """What an audit publishes and shows."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from ...formats.errors import counted
+from ...methods.arrays import Array
 from ...methods.audit import rates
-from ..core.blocks import Panel, Plot, Table, Trace
-from ..core.job import Job
+from ...methods.audit.tally import MAP_ALPHA, Tally
+from ..core.blocks import Map, Panel, Plot, Table, Trace, Viewer
+from ..core.job import Job, Voxels
 from ..core.record import Level
 from .results import Audited, audit_rows, variance_rows
 
+AUDIT_OF = "Audit of "  # With a model's name, its column in the study's index.
 _SAID: dict[rates.Verdict, tuple[Level, str]] = {
     "valid": ("good", "held"),
     "conservative": ("note", "were too cautious"),
     "uncertain": ("note", "could not be judged from so few designs"),
     "liberal": ("bad", "did not hold"),
 }
-_ONE_RUN = "One null run shows how the model does on that run; its intervals cannot tell how other runs would differ."
+CORRECTIONS = {
+    "bonferroni": "Bonferroni's threshold",
+    "fdr": "the FDR threshold",
+    "cluster": "the cluster size threshold",
+    "random_field": "the random field threshold",
+    "randomization": "the randomization threshold",
+    "audit": "the threshold from null data",
+}
+_LOOSE = 4  # An interval that reaches so many times alpha has not shown that a rate is sound.
+_ONE_RUN = "The audit rests on one run, so its intervals cannot tell how other runs would differ."
 
 
 def report_audit(job: Job, audits: Sequence[Audited]) -> None:
@@ -29,9 +43,8 @@ def report_audit(job: Job, audits: Sequence[Audited]) -> None:
     if pairs := variance_rows(audits):
         job.publish_table(pairs, "variances")
     for audited in audits:
-        level, said = _SAID[verdicts[audited.model]]
-        job.find("audit", "note" if audited.caveat and level == "good" else level, _finding(audited, said))
-        job.record.figures[f"Audit of {audited.model}"] = verdicts[audited.model]
+        job.find("audit", *_finding(audited, verdicts[audited.model]))
+        job.record.figures[AUDIT_OF + audited.model] = verdicts[audited.model]
     if max(audited.n_runs for audited in audits) == 1:
         job.find("audit", "note", _ONE_RUN)
     job.show(_summary(audits, verdicts))
@@ -43,40 +56,74 @@ def report_audit(job: Job, audits: Sequence[Audited]) -> None:
     job.show(_details(rows, _headline(audits[0])))
 
 
+def show_false_positives(job: Job, flagged: Sequence[tuple[str, Voxels, Array]]) -> None:
+    """`flagged` has a map per model and subject of the null data. One space is shown: the study's, if there is that."""
+    spaces = [voxels.space for _, voxels, _ in flagged]
+    space = next(filter(job.inputs.space.matches, spaces), spaces[0])
+    maps: dict[str, Map] = {}
+    for name, voxels, shares in flagged:
+        if name not in maps and voxels.space.matches(space):
+            file = job.image(f"flagged{len(maps)}", voxels, 100 * shares, fill=np.nan)
+            maps[name] = Map(title=name, section="audit", file=file, unit="% of maps", zeros=True, limits=(0, 40))
+    caption = (
+        f"How often each place in the null data fell under p = {MAP_ALPHA:g}. Under a correct model this "
+        f"scatters about {MAP_ALPHA:.0%}, the more widely the fewer the designs, and follows no anatomy."
+    )
+    job.show(Viewer(title="Where false positives fall", section="audit", caption=caption, maps=list(maps.values())))
+
+
 def _headline(audited: Audited) -> float:
     return min(audited.alphas, key=lambda alpha: abs(np.log(alpha / 0.05)))
 
 
 def percent(value: float) -> str:
-    return f"{100 * value:.{1 if value >= 0.01 or value == 0 else 2}f}%" if np.isfinite(value) else "n/a"
+    return f"{100 * value:.{2 if 5e-5 <= value < 0.01 else 1}f}%" if np.isfinite(value) else "n/a"
 
 
-def _ranged(value: float, low: float, high: float) -> str:
-    return f"{percent(value)} ({percent(low)[:-1]}–{percent(high)[:-1]})"
+def _ranged(rate: rates.Rate) -> str:
+    return f"{percent(rate.value)} ({percent(rate.low)[:-1]}–{percent(rate.high)[:-1]})"
 
 
-def _finding(audited: Audited, said: str) -> str:
-    tally, alpha = audited.tally, _headline(audited)
-    failed = ", ".join(rates.failures(tally, audited.alphas)).replace("_", " ")
-    return (
-        f"The p values of {audited.model} {said}{f' for {failed}' if failed else ''}: "
-        f"in {len(tally):,} maps of pretend designs, {percent(tally.fp1(alpha).mean())} of voxels fell "
-        f"under p = {alpha:g}, and {percent(tally.fp2(alpha).mean())} of maps passed the "
-        f"{audited.threshold} threshold; {100 * alpha:g}% is nominal. {audited.caveat}"
+def _finding(audited: Audited, verdict: rates.Verdict) -> tuple[Level, str]:
+    (level, said), (tally, alpha, which) = _SAID[verdict], _evidence(audited, verdict)
+    voxels, maps = rates.fp1(tally, alpha), rates.fp2(tally, alpha)
+    if verdict == "valid" and max(voxels.high, maps.high) > _LOOSE * alpha:
+        level, said = "note", "held, as far as so few designs can show"
+    if failed := rates.failures(audited.tally, audited.alphas):
+        said += f" for {', '.join(failed).replace('_', ' ')}"
+    if verdict == "liberal" and max(voxels.low, maps.low) <= alpha:
+        said += " on these runs, which differ too much to speak for others"
+    return "note" if audited.caveat and level == "good" else level, (
+        f"The p values of {audited.model} {said}. In the {len(tally):,} {which} on {counted(len(set(tally.run)), 'run')}, "
+        f"{_ranged(voxels)} of p values fell under {alpha:g}, and {_ranged(maps)} of maps had something that passed "
+        f"{CORRECTIONS[audited.threshold]}. Nominal is {100 * alpha:g}%; brackets hold 95% intervals. {audited.caveat}"
     ).strip()
+
+
+def _evidence(audited: Audited, verdict: rates.Verdict) -> tuple[Tally, float, str]:
+    """The maps and alpha to quote, and a name for the maps. The rates of all maps together can hide a failure."""
+    alphas = sorted(audited.alphas, key=lambda alpha: alpha != _headline(audited))
+    if verdict == "liberal":
+        families = audited.tally.by("family")
+        failed = {name.replace("_", " "): families[name] for name in rates.failures(audited.tally, audited.alphas)}
+        for alpha, (name, family) in product(alphas, (failed or {"pretend designs": audited.tally}).items()):
+            for kind, part in family.by("kind").items():
+                if rates.verdict(part, alpha) == "liberal":
+                    return part, alpha, f"{kind} maps of {name}"
+    return audited.tally, alphas[0], "maps of pretend designs"
 
 
 def _summary(audits: Sequence[Audited], verdicts: Mapping[str, str]) -> Table:
     alpha, rows = _headline(audits[0]), []
     for audited in audits:
         found = rates.sensitivity(audited.tally, alpha)
-        measured = [_ranged(**vars(rate(audited.tally, alpha))) for rate in (rates.fp1, rates.fp2)]
+        measured = [_ranged(rate(audited.tally, alpha)) for rate in (rates.fp1, rates.fp2)]
         shown = [percent(value) for value in (found.nominal, found.matched, found.corrected)]
         rows.append([audited.model, verdicts[audited.model], *measured, audited.threshold, *shown])
     return Table(
         title=f"False positives at α = {alpha:g}",
         section="audit",
-        caption="FP1 is the share of voxels under α, and FP2 the share of maps in which anything survives the "
+        caption="FP1 is the share of p values under α, and FP2 the share of maps in which anything survives the "
         "threshold, with 95% intervals. Found is the share of planted responses detected: at α, where FP1 really is "
         "α (the fair comparison of models), and after the threshold.",
         columns=["Model", "Verdict", "FP1", "FP2", "Threshold", "Found", "Found, matched", "Found, corrected"],
@@ -90,21 +137,25 @@ def _calibration(audited: Audited) -> Panel:
         observed = part.below.mean(0)
         shown = (levels >= 1e-4) & (observed > 0)
         traces.append(Trace(family.replace("_", " "), levels[shown], observed[shown]))
-    return Panel(traces, "Nominal p", "Share of voxels under it", audited.model, log_x=True, log_y=True, diagonal=True)
+    return Panel(
+        traces, "Nominal p", "Share of p values under it", audited.model, log_x=True, log_y=True, diagonal=True
+    )
 
 
 def _details(rows: Sequence[Mapping[str, Any]], alpha: float) -> Table:
+    caption = f"At α = {alpha:g}; the audit's file has the other levels. t and F maps are judged apart."
+    if any(row["design"] == "boxcar" for row in rows):
+        caption += " The boxcar has one frequency, so on a few runs its rates stray even under a correct model."
     return Table(
         title="By family of designs",
         section="audit",
-        caption=f"At α = {alpha:g}; the audit table has the other levels. The boxcar has one frequency, so on a few "
-        "runs its rates stray even under a correct model.",
+        caption=caption,
         columns=["Model", "Design", "FP1", "FP2", "Found, matched", "Maps", "Verdict"],
         rows=[
             [
                 row["model"],
                 row["design"].replace("_", " "),
-                *(_ranged(row[name], row[f"{name}_low"], row[f"{name}_high"]) for name in ("fp1", "fp2")),
+                *(_ranged(rates.Rate(row[fp], row[f"{fp}_low"], row[f"{fp}_high"])) for fp in ("fp1", "fp2")),
                 percent(row["sensitivity_matched"]),
                 row["n_maps"],
                 row["verdict"],

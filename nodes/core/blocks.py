@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...formats.images.surfaces import Grayordinates
 from ...formats.spaces import Grid, Regions, Space
 from ...methods.arrays import Array
 from .packing import Upright, grey_levels, pack
@@ -101,7 +102,9 @@ class Matrix(Block):
 
 @dataclass(frozen=True, kw_only=True)
 class Map(Block):
-    """An image in the step's folder, by file name, over the subject's background. Zero and NaN are not drawn.
+    """An image in the step's folder, by file name, over the subject's background.
+
+    NaN is not drawn, and zero only with `zeros`.
 
     With `gate`, it shows only where that image's magnitude passes `threshold`, or with `one_sided` its value.
     `gate_name` says what the gate holds. Regions and surfaces are drawn as a chart.
@@ -109,11 +112,11 @@ class Map(Block):
 
     file: str
     unit: str
-    colours: Literal["grey", "signed", "amount", "outline"] = "amount"
-    frame: int = 0
+    colours: Literal["signed", "amount", "outline"] = "amount"
+    zeros: bool = False
     gate: str | None = None
     threshold: float = 0.0
-    limits: Sequence[float] = field(default_factory=tuple)
+    limits: Sequence[float] = ()
     gate_name: str = "statistic"
     one_sided: bool = False
 
@@ -122,7 +125,7 @@ class Map(Block):
 class Viewer(Block):
     """Maps of one space, of which the reader picks one. `tables` is empty, or has a table for each map.
 
-    `details` names a file of `VoxelDetails`: what a click on a voxel shows.
+    `details` names a file of `VoxelDetails`: what a click on a voxel shows. A threshold's viewer gets its fit's.
     """
 
     maps: Sequence[Map]
@@ -132,7 +135,7 @@ class Viewer(Block):
 
 @dataclass(frozen=True, kw_only=True)
 class Cine(Block):
-    """Named films that play side by side. Each yields a flat frame on `grid` per label; about 40 is enough.
+    """Named films that play together. Each yields a flat frame on `grid` per label; about 40 is enough.
 
     Only three central planes of each frame are kept.
     """
@@ -162,6 +165,8 @@ def rounded(value: float, digits: int = 3) -> float:
 
 def elements(space: Space) -> str:
     """What a space is made of, for a caption."""
+    if isinstance(space, Grayordinates):
+        return "grayordinates" if space.dense else "parcels"
     return "voxels" if isinstance(space, Grid) else "regions" if isinstance(space, Regions) else "vertices"
 
 

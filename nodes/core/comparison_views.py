@@ -13,10 +13,11 @@ from .details import DETAILS, VoxelDetails
 from .forks import choices_of, step_of
 from .job import Job, Voxels
 from .model import Model
+from .place_views import voxel_name
 from .verdict import BEST, Row, can_tell, is_clear, margins, ranked, verdict
 
 _LABELS = {"r2_fit": "Fit R² (%)", "r2_cv": "Held-out R² (%)", "r2_cv_adjusted": "Drift-adjusted held-out R² (%)"}
-_MOST_PANELS, _MOST_LINES, _MOST_BARS, _MOST_POINTS = 6, 7, 24, 1000
+_MOST_PANELS, _MOST_LINES, _MOST_CONDITIONS, _MOST_BARS, _MOST_POINTS = 6, 7, 14, 24, 1000
 
 
 def show_comparison(
@@ -34,17 +35,22 @@ def show_comparison(
     order, noun = ranked(rows, pairs) if comparable else list(rows), elements(voxels.space)
     differs = any(abs(row["r2_cv"] - row["r2_cv_adjusted"]) > 1e-6 for row in rows)
     measures = list(_LABELS)[: 2 + differs]
-    over = f"Medians over {how.replace('voxels', noun)} (n = {int(chosen.sum()):,})"
+    how, n = how.replace("voxels", noun), int(chosen.sum())
+    over = f"Medians over {how} (n = {n:,})" if n > 1 else f"For {voxel_name(voxels, chosen.argmax())}"
+    drawn = over + f", ± 1 standard error that takes {noun} to be independent" * (n > 1)
     if comparable:
-        finding, best = verdict(rows, pairs, noun)
+        # A score over the best-predicted voxels must not pass for the whole brain's.
+        finding, best = verdict(rows, pairs, noun if chosen.all() else how)
         job.record.findings.append(finding)
         job.record.figures |= {BEST: best, _LABELS["r2_cv"]: round(100 * order[0]["r2_cv"], 1)}
-    _show_bars(job, order[:_MOST_BARS], measures, over)
+    else:
+        job.find("model", "note", "No winner is named, as the fits were scored against different series.")
+    _show_bars(job, order[:_MOST_BARS], measures, drawn)
     _show_table(job, order, measures, margins(pairs) if comparable else {}, over)
     for parameter in dict.fromkeys(parameter for row in rows for parameter in choices_of(row["model"])):
-        _show_sweep(job, rows, parameter, measures, over)
+        _show_sweep(job, rows, parameter, measures, drawn)
     names = _representatives([row["model"] for row in order])
-    if len(names) > 1 and chosen.sum() > 1:
+    if len(names) > 1 and n > 1:
         _show_scatter(job, names, scores, chosen, noun)
     by_name = {model.name: model for model in models}
     _show_one_voxel(job, [by_name[name] for name in names], scores, voxels, chosen)
@@ -74,7 +80,7 @@ def _show_bars(job: Job, rows: Sequence[Row], measures: Sequence[str], over: str
     """Figure 9."""
     names = [row["model"] for row in rows]
     traces = [_trace(_LABELS[measure].removesuffix(" (%)"), names, rows, measure) for measure in measures]
-    caption = f"{over}, ± 1 standard error. A model whose fit stands far above its prediction is fitting noise."
+    caption = f"{over}. A model whose fit stands far above its prediction is fitting noise."
     panel = Panel(traces, "Model", "Explained variance (%)", level=0, bars=True)
     job.show(Plot(title="Fit and prediction", section="comparison", caption=caption, panels=[panel]))
 
@@ -123,7 +129,7 @@ def _show_sweep(job: Job, rows: Sequence[Row], parameter: str, measures: Sequenc
     panels = [Panel([*lines("r2_fit", dashed=True), *lines("r2_cv")], x_label, "Explained variance (%)")]
     panels += [Panel(lines(measure), x_label, _LABELS[measure]) for measure in measures[2:]]
     panels += [Panel(lines("snr"), x_label, "SNR (amplitude / error)")] * any("snr" in row for row in rows)
-    caption = f"{over}, ± 1 standard error. Solid lines are for held-out data, and dashed lines for the fitted data."
+    caption = f"{over}. Solid lines are for held-out data, and dashed lines for the fitted data."
     job.show(Plot(title=f"The effect of {parameter}", section="comparison", caption=caption, panels=panels))
 
 
@@ -154,9 +160,14 @@ def _show_one_voxel(
     place = places[np.mean([scores[name].r2_cv[places] for name in kept], axis=0).argmax()]
     panels = []
     for name, details in kept.items():
-        curves = zip(details.conditions[: 2 * _MOST_LINES], *details.responses(flat[place]), strict=False)
+        curves = zip(details.conditions[:_MOST_CONDITIONS], *details.responses(flat[place]), strict=False)
         traces = [Trace(str(condition), details.lags, response, error) for condition, response, error in curves]
         title = f"{name}: {scores[name].r2_cv[place]:.0%}"
         panels.append(Panel(traces, "Time from onset (s)", details.unit.capitalize(), title, level=0))
-    caption = "Each model's responses, ± 1 standard error, and its held-out R², where the models predict best."
+    caption = (
+        f"{voxel_name(voxels, place)}, where the models predict best: each one's held-out R², and its responses ± 1 "
+        "standard error"
+    )
+    cut = any(len(details.conditions) > _MOST_CONDITIONS for details in kept.values())
+    caption += f" to the first {_MOST_CONDITIONS} conditions." if cut else "."
     job.show(Plot(title="Responses by model", section="comparison", caption=caption, panels=panels, share_y=True))

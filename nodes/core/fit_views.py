@@ -75,7 +75,7 @@ def _show_drift(job: Job, fit: Fit, best: Array, lff_index: Array) -> None:
     low, high = np.percentile(lff_index, [25, 75])
     caption = (
         "The first run of the best-fitted series. Where the two spectra overlap, drift and stimulus compete. The "
-        f"quartiles of the LFF magnitude index are {low:.2f} and {high:.2f}."
+        f"quartiles of Kay's index of low-frequency fluctuation are {low:.2f} and {high:.2f}."
     )
     job.show(Plot(title="Drift", section="design", caption=caption, panels=panels))
 

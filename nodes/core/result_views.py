@@ -11,12 +11,13 @@ from ...methods.fitting.estimator import Fit
 from ...methods.fitting.inference import Test
 from ...methods.fitting.measures import Errors
 from ...methods.thresholds.clusters import cluster_labels, clusters_of
-from .blocks import Map, Table, Viewer, elements, rounded
+from .blocks import Map, Table, Viewer
 from .details import DETAIL_BYTES, DETAILS, VoxelDetails
 from .job import Job, Voxels
+from .place_views import MOST_CLUSTERS, cluster_table, count_passing, strongest
 from .voxel_views import SHOWN_P, Passing
 
-_CLUSTERS = 15
+_ALPHA = 0.05
 _FEWEST_VOXELS = 200  # So that there is something to click where little passes, and every region has its details.
 
 
@@ -32,7 +33,7 @@ def show_results(
     unit: str,
 ) -> Array:
     """Returns the indices of the voxels with details, the most responsive first."""
-    maps, tables, peaks = [], [], []
+    maps, tables = [], []
     for index, (name, contrast) in enumerate(sorted(contrasts.items(), key=lambda item: item[0] != "any")):
         test = tests.get(name)
         effect = test.effect if test and test.effect is not None else _largest_effect(fit, contrast)
@@ -43,9 +44,8 @@ def show_results(
             maps.append(Passing(test, files[name]["z"]).map(name, file, unit, caption))
         else:
             maps.append(_untested_map(job, voxels, r2, name, file, unit))
-        table, its_peaks = _cluster_table(fit, voxels, test, effect, unit)
-        tables.append(table)
-        peaks += its_peaks
+        tables.append(_cluster_table(fit, voxels, test, effect, unit))
+    peaks = np.isin(np.flatnonzero(voxels.mask), [voxel for table in tables for voxel in table.voxels])
     shown = _responsive(fit, list(tests.values()), r2, peaks)
     job.show(
         Viewer(
@@ -59,7 +59,8 @@ def show_results(
         )
     )
     if tests:
-        job.find("result", "note", _count_responsive(tests, voxels))
+        counts = {name: int((test.p * len(r2) <= _ALPHA).sum()) for name, test in tests.items()}
+        job.find("result", "note", count_passing(counts, voxels, f"Bonferroni's threshold at α = {_ALPHA:g}"))
     return shown
 
 
@@ -84,42 +85,27 @@ def _untested_map(job: Job, voxels: Voxels, r2: Array, name: str, file: str, uni
     )
 
 
-def _cluster_table(fit: Fit, voxels: Voxels, test: Test | None, effect: Array, unit: str) -> tuple[Table, list[int]]:
-    """The table and its rows' voxels. Regions and surfaces have no neighbours, so their highest values are listed."""
+def _cluster_table(fit: Fit, voxels: Voxels, test: Test | None, effect: Array, unit: str) -> Table:
+    """Regions and surfaces have no neighbours, so their smallest p values are listed."""
     if test is None:
-        return Table(title="Clusters", section="results", caption="No test, so no clusters.", columns=[], rows=[]), []
-    flat, passed, lattice = np.flatnonzero(voxels.mask), test.p < SHOWN_P, fit.scans.lattice
+        return cluster_table(voxels, [], "No test, so no clusters.", {})
+    passed, lattice = test.p < SHOWN_P, fit.scans.lattice
     if lattice:
         clusters = clusters_of(cluster_labels(np.sign(test.z) * passed, lattice), test.z) if passed.any() else []
-        peaks = [cluster.peak for cluster in clusters[:_CLUSTERS]]
-        world = lattice.indices[peaks] @ lattice.affine[:3, :3].T + lattice.affine[:3, 3]
-        columns = ["Voxels", "Peak x (mm)", "y (mm)", "z (mm)"]
-        places = [[len(c.voxels), *mm] for c, mm in zip(clusters, (world.round(1) + 0.0).tolist(), strict=False)]
         caption = f"Clusters of voxels under p = {SHOWN_P:g} that share a face: {len(clusters):,}"
-        caption += f", of which these are the largest {_CLUSTERS}" * (len(clusters) > _CLUSTERS)
+        caption += f", of which these are the largest {MOST_CLUSTERS}" * (len(clusters) > MOST_CLUSTERS)
         caption += ". Their sizes are not tested; a threshold step does that." * bool(clusters) or "."
     else:
-        peaks = np.argsort(test.p, kind="stable")[:_CLUSTERS].tolist()
-        names = getattr(voxels.space, "names", None)
-        columns = ["Region" if names else "Vertex"]
-        places = [[names[flat[peak]] if names else str(flat[peak])] for peak in peaks]
-        caption = f"The smallest p values. {passed.sum():,} of {len(passed):,} are under {SHOWN_P:g}."
-    rows = [
-        [*place, rounded(effect[peak]), rounded(test.z[peak]), rounded(min(1, test.p[peak] * len(passed)), 2)]
-        for place, peak in zip(places, peaks, strict=True)
-    ]
-    columns += [f"Effect ({unit})", "z score", "p, Bonferroni"]
-    table = Table(
-        title="Clusters", section="results", caption=caption, columns=columns, rows=rows, voxels=flat[peaks].tolist()
-    )
-    return table, peaks
+        clusters = strongest(test.z if test.effect is None else np.abs(test.z), np.isfinite(test.p))
+        caption = f"The smallest p values. Under {SHOWN_P:g}: {passed.sum():,} of {len(passed):,}."
+    measures = {f"Effect ({unit})": effect, "z score": test.z, "p, Bonferroni": np.minimum(1, test.p * len(passed))}
+    return cluster_table(voxels, clusters, caption, measures)
 
 
-def _responsive(fit: Fit, tests: Sequence[Test], r2: Array, peaks: Sequence[int]) -> Array:
+def _responsive(fit: Fit, tests: Sequence[Test], r2: Array, peaks: Array) -> Array:
     """The tables' peaks, then the voxels that pass any test by falling R², then the rest."""
     passed = np.any([test.p < SHOWN_P for test in tests], axis=0) if tests else r2 >= np.quantile(r2, 0.95)
-    rank = passed.astype(int)
-    rank[list(peaks)] += 2
+    rank = passed + 2 * peaks
     room = VoxelDetails.room(DETAIL_BYTES, fit.design.n_columns, len(fit.scans.y))
     return np.lexsort((-r2, -rank))[: max(1, min(room, max(np.count_nonzero(rank), _FEWEST_VOXELS)))]
 
@@ -142,14 +128,3 @@ def _details(fit: Fit, voxels: Voxels, shown: Array, errors: Errors | None, unit
         fitted=(split.stimulus * scale).T,
         unit=unit,
     )
-
-
-def _count_responsive(tests: Mapping[str, Test], voxels: Voxels) -> str:
-    n, noun = int(voxels.mask.sum()), elements(voxels.space)
-    counts = {name: int((test.p * n < 0.05).sum()) for name, test in tests.items()}
-    found = sorted((name for name in counts if counts[name]), key=lambda name: -counts[name])
-    if not found:
-        return f"No contrast passes a Bonferroni threshold (p < 0.05) in any of the {n:,} {noun}."
-    text = ", ".join(f"{counts[name]:,} for “{name}”" for name in found[:3])
-    text += f", and some for {len(found) - 3} more" * (len(found) > 3)
-    return f"Of {n:,} {noun}, these pass a Bonferroni threshold (p < 0.05): {text}."

@@ -46,7 +46,7 @@ def verdict(rows: Sequence[Row], pairs: Sequence[Row], noun: str) -> tuple[Findi
     if best["r2_cv_adjusted"] <= 0:
         text = f"No model predicted held-out data better than the drift alone, at the median of the {noun}."
         return Finding("model", "bad", text), "none"
-    score = f"a median held-out R² of {best['r2_cv']:.1%} over {n:,} {noun}"
+    score = f"a median held-out R² of {best['r2_cv']:.1%} over the {n:,} {noun}"
     score = score if n > 1 else f"a held-out R² of {best['r2_cv']:.1%}"
     if not rest:
         return Finding("model", "note", f"{name}, the only model, had {score}."), name
@@ -55,7 +55,7 @@ def verdict(rows: Sequence[Row], pairs: Sequence[Row], noun: str) -> tuple[Findi
     closest = min((other for other in against if other not in tied), key=lambda o: against[o]["difference"], default="")
     lead = f"It beat {closest} by a median of {_points(against[closest])}" if closest else ""
     if not tied:
-        others = ", and the others by more" * (len(rest) > 1)
+        others = f", and the other{'s' * (len(rest) > 2)} by more" * (len(rest) > 1)
         return Finding("model", "good", f"{name} predicted best, with {score}. {lead}{others}."), name
     why = "too small or too uneven to count" if can_tell(best) else f"untested, as there are too few {noun}"
     text = f"There is no clear winner. {name} leads with {score}, but its margin over {listed(tied)} is {why}."
@@ -64,4 +64,5 @@ def verdict(rows: Sequence[Row], pairs: Sequence[Row], noun: str) -> tuple[Findi
 
 def _points(margin: Row) -> str:
     low, high = (f"{100 * margin[end]:.1f}" for end in ("low", "high"))
-    return f"{100 * margin['difference']:.1f} percentage points (95% interval {low} to {high})"
+    interval = f"95% interval {low} to {high}, ignoring spatial correlation"
+    return f"{100 * margin['difference']:.1f} percentage points ({interval})"

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ...formats.spaces import Regions
 from ...methods.arrays import Array
 from ...methods.fitting.estimator import Solution
 from ...methods.fitting.inference import Test
 from ...methods.fitting.scans import Scans
 from .blocks import Map, Panel, Trace, Viewer
 from .job import Job, Voxels
+from .place_views import place_name
 
 SHOWN_P = 0.001
 
@@ -55,10 +55,7 @@ def show_maps(job: Job, title: str, maps: Sequence[Map], caption: str = "") -> N
 
 
 def voxel_name(voxels: Voxels, scans: Scans, index: int) -> str:
-    if scans.lattice:
-        return f"voxel ({', '.join(map(str, scans.lattice.indices[index]))})"
-    position = np.flatnonzero(voxels.mask)[index]
-    return voxels.space.names[position] if isinstance(voxels.space, Regions) else f"column {position}"
+    return place_name(voxels.space, np.flatnonzero(voxels.mask)[index])
 
 
 def series_panel(scans: Scans, solution: Solution, index: int, unit: str, title: str) -> Panel:

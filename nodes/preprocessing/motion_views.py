@@ -15,10 +15,11 @@ from ...methods.registration.regressors import SPIN_HISTORY, spin_history
 from ...methods.timing import Timing
 from ..core.blocks import Cine, Panel, Plot, Trace
 from ..core.job import Job
-from ..core.record import Level
+from ..core.record import Finding
 from ..core.things import MOTION
 
 FD = "framewise_displacement"
+MEAN_FD = "Mean FD (mm)"
 LARGE_FD_MM = 0.5
 _CINE_FRAMES = 40
 _CONVENTION = (
@@ -66,25 +67,38 @@ def publish_motion(job: Job, index: int, run: RunMotion, about: dict[str, Any], 
 
 
 def show_motion(job: Job, runs: Sequence[RunMotion]) -> None:
-    """The plots, the figures for the index, and the finding."""
-    steps = np.concatenate([run.displacement[1:] for run in runs])
-    mean, share = (float(steps.mean()), float((steps > LARGE_FD_MM).mean())) if steps.size else (0.0, 0.0)
-    job.record.figures["Mean FD (mm)"] = round(mean, 3)
-    level: Level = "note" if mean > 0.2 or share > 0.05 or steps.max(initial=0) > 3 else "good"
-    text = (
-        f"Mean framewise displacement is {mean:.2f} mm, the largest is {steps.max(initial=0):.2f} mm, and "
-        f"{share:.0%} of volumes pass {LARGE_FD_MM} mm."
-    )
-    if worst := [run.timing.name for run in runs if _is_severe(run.displacement)]:
-        job.find("data", "bad", f"The head moved too much for realignment to undo, in {listed(worst)}. {text}")
-    else:
-        job.find("data", level, f"The head moved {'little' if level == 'good' else 'noticeably'}. {text}")
+    """The plots, the figure for the index, and the finding."""
+    finding, job.record.figures[MEAN_FD] = judge_motion([(run.timing, run.displacement) for run in runs])
+    job.record.findings.append(finding)
+    job.describe("Framewise displacement was computed as in Power et al. (2012).")
     caption = (
         "The head's position relative to the reference volume, and how far it moved from each volume to the next. "
         "Slow drifts are corrected well; sudden jumps leave artefacts."
     )
     panels = [panel for run in runs for panel in _panels(run)]
     job.show(Plot(title="Head motion", section="quality", caption=caption, panels=panels))
+
+
+def judge_motion(runs: Sequence[tuple[Timing, Array]]) -> tuple[Finding, float]:
+    """From each run's framewise displacement, a finding and the mean."""
+    steps = np.concatenate([displacement[1:] for _, displacement in runs])
+    mean, largest, n_large = steps.sum() / max(len(steps), 1), steps.max(initial=0), int((steps > LARGE_FD_MM).sum())
+    text = (
+        f"Mean framewise displacement is {mean:.2f} mm and the largest is {largest:.2f} mm; it is over {LARGE_FD_MM} "
+        f"mm in {n_large or 'none'} of {len(steps) + len(runs):,} volumes."
+    )
+    if worst := [timing.name for timing, displacement in runs if _is_severe(displacement)]:
+        finding = Finding("data", "bad", f"The head moved too much for realignment to undo, in {listed(worst)}. {text}")
+    elif mean > 0.2 or n_large > 0.05 * len(steps) or largest > 1:
+        finding = Finding("data", "note", f"The head moved noticeably. {text}")
+    else:
+        finding = Finding("data", "good", f"The head moved little. {text}")
+    return finding, round(float(mean), 3)
+
+
+def displacement_panel(timing: Timing, displacement: Array, title: str = "") -> Panel:
+    trace = Trace("", timing.times, displacement)
+    return Panel([trace], "Time (s)", "Framewise displacement (mm)", title, level=LARGE_FD_MM)
 
 
 def _is_severe(displacement: Array) -> bool:
@@ -98,7 +112,7 @@ def _panels(run: RunMotion) -> list[Panel]:
     return [
         Panel(shifts, "Time (s)", "Translation (mm)", name),
         Panel(turns, "Time (s)", "Rotation (degrees)"),
-        Panel([Trace("", times, run.displacement)], "Time (s)", "Framewise displacement (mm)", level=LARGE_FD_MM),
+        displacement_panel(run.timing, run.displacement),
     ]
 
 

@@ -55,12 +55,14 @@ class Figure:
 class Layout:
     """Per section, step and fork: its figures.
 
-    `left_out` names the steps of which some found no room, and `aside` those that start folded.
+    `left_out` names the steps of which some found no room, and `aside` those that start folded. `details` has, by
+    step, what a click on a voxel shows.
     """
 
     sections: dict[str, dict[str, dict[str, list[Figure]]]]
     left_out: list[str]
     aside: set[str]
+    details: dict[str, Any]
 
 
 def script_json(content: object) -> str:
@@ -82,13 +84,18 @@ def lay_out(sources: Sequence[Source], spaces: Spaces, own: Sequence[Block] = ()
             rivals = sum(bool(other.files("model")) for other in waiting[place + 1 :])
             made[source.name] = page.add(source.name, source.blocks(), source.folder, 1 / (rivals + 1.2))
     main = {group[0].name for group in forks.values()}
-    page.add_details([(figure, name in main) for name, figures in made.items() for figure in figures])
+    files = {name: figure.details for name, figures in made.items() for figure in figures if figure.details}
+    details = page.details(files, main)
+    for source in sources:
+        for figure in made[source.name]:
+            if figure.kind == "Viewer" and (figure.details or source.fit):
+                figure.content["details"] = (source.fit or source).name
     sections: dict[str, dict[str, dict[str, list[Figure]]]] = {section: {} for section in SECTIONS}
     for name in [*(fork.name for group in forks.values() for fork in group), ""]:
         for figure in made[name]:
             sections[figure.section].setdefault(step_of(name), {}).setdefault(name, []).append(figure)
     aside = {source.name for source in sources if source.files("model") and source is not first}
-    return Layout({name: steps for name, steps in sections.items() if steps}, list(page.left_out), aside)
+    return Layout({name: steps for name, steps in sections.items() if steps}, list(page.left_out), aside, details)
 
 
 class _Page:
@@ -120,14 +127,16 @@ class _Page:
                 self.left_out[name] = None
         return [figures[index] for index in sorted(figures, key=lambda index: (not figures[index].details, index))]
 
-    def add_details(self, figures: Sequence[tuple[Figure, bool]]) -> None:
-        """Share what is left among the viewers. Those marked as a step's main one get ten times as much."""
-        wanting = [(figure, figure.details, 10 if main else 1) for figure, main in figures if figure.details]
-        room, weights = self.room + PAGE_BYTES * _RESERVED, sum(weight for *_, weight in wanting)
-        for figure, path, weight in wanting:
-            details = VoxelDetails.load(path).packed(min(DETAIL_BYTES, room * weight / weights))
-            figure.content["details"] = details
-            room, weights = room - _size(details), weights - weight
+    def details(self, files: Mapping[str, Path], main: set[str]) -> dict[str, Any]:
+        """Share what is left among the steps with voxels to click. A step's `main` fork gets ten times as much."""
+        weights = {name: 10 if name in main else 1 for name in files}
+        room, packed = self.room + PAGE_BYTES * _RESERVED, {}
+        for name, path in files.items():
+            share = weights[name] / sum(weights.values())
+            packed[name] = VoxelDetails.load(path).packed(min(DETAIL_BYTES, room * share))
+            room -= _size(packed[name])
+            del weights[name]
+        return packed
 
 
 def _size(content: Any) -> int:

@@ -1,17 +1,23 @@
 """The study's `index.html`."""
 
 import statistics
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ...formats.errors import counted
+from ...methods.errors import listed
+from ..auditing.views import AUDIT_OF
+from ..core.verdict import BEST, TIED
 from .figures import lay_out
-from .findings import questions
+from .findings import Said, answers, questions
 from .maps import Spaces
 from .prose import methods_paragraph
 from .references import reference_list
 from .sources import Source
 
+PROBLEMS, NONE = "Problems", "none"  # The column for the topics of a subject's bad findings.
 _FEWEST = 5
 _CUTOFF = 3.5
 
@@ -29,6 +35,19 @@ class IndexRow:
     failure: str | None
     has_report: bool
 
+    @property
+    def name(self) -> str:
+        return f"sub-{self.subject}"
+
+    @property
+    def alarming(self) -> list[str]:
+        """The columns that say that something is wrong."""
+        return [
+            column
+            for column, value in self.figures.items()
+            if (column == PROBLEMS and value != NONE) or (column.startswith(AUDIT_OF) and value == "liberal")
+        ]
+
 
 def outliers(values: Mapping[str, float | str]) -> set[str]:
     """The subjects with a modified z score past 3.5 (Iglewicz and Hoaglin 1993), among five or more."""
@@ -41,12 +60,35 @@ def outliers(values: Mapping[str, float | str]) -> set[str]:
     return {subject for subject, distance in distances.items() if distance > _CUTOFF * spread}
 
 
+def _summary(rows: Sequence[IndexRow], odd: Mapping[str, set[str]]) -> Iterator[Said]:
+    """What the table of subjects comes to. `odd` has each column's outliers."""
+    done, others = ([row for row in rows if bool(row.failure) == failed] for failed in (False, True))
+    if rows:
+        text = f"Current results: {len(done):,} of {counted(len(rows), 'subject')}."
+        text += f" There are none for {listed(row.name for row in others)}." * bool(others)
+        yield Said("data", "bad" if others else "note", text)
+    if best := Counter(str(row.figures[BEST]) for row in done if BEST in row.figures):
+        clear = [f"{name} in {n:,}" for name, n in best.most_common() if name != NONE and not name.endswith(TIED)]
+        unclear = sum(n for name, n in best.items() if name == NONE or name.endswith(TIED))
+        tally = listed(clear + [f"unclear in {unclear:,}"] * bool(unclear))
+        yield Said("model", "note", f"Of {counted(best.total(), 'subject')}, the winner is {tally}.")
+    if alarming := [row.name for row in done if row.alarming]:
+        yield Said("attention", "warning", f"There are problems on the pages of {listed(alarming)}.")
+    for row in done:
+        if far := [column for column, subjects in odd.items() if row.subject in subjects]:
+            yield Said("attention", "warning", f"{row.name} is far from the other subjects in: {listed(far)}.")
+    if warned := [row.name for row in done if row.warnings]:
+        yield Said("attention", "warning", f"There are warnings for {listed(warned)}.")
+
+
 def index_page(rows: Sequence[IndexRow], study: Mapping[str, Path]) -> str:
     """`study` has the folders of the study-wide steps, by name."""
     from .pages import render
 
     columns = list(dict.fromkeys(name for row in rows for name in row.figures))
-    current = [row for row in rows if not row.failure]
+    columns.sort(key=lambda name: name != PROBLEMS)
+    done = [row for row in rows if not row.failure]
+    odd = {name: outliers({row.subject: row.figures[name] for row in done if name in row.figures}) for name in columns}
     sources = [Source(name, folder) for name, folder in study.items()]
     spaces = Spaces(sources, None)
     methods = methods_paragraph(sources) if any(source.record.methods for source in sources) else ""
@@ -55,11 +97,8 @@ def index_page(rows: Sequence[IndexRow], study: Mapping[str, Path]) -> str:
         title="Study",
         rows=rows,
         columns=columns,
-        outliers={
-            name: outliers({row.subject: row.figures[name] for row in current if name in row.figures})
-            for name in columns
-        },
-        questions=questions(sources),
+        outliers=odd,
+        questions=questions(answers(sources, _summary(rows, odd)), sources),
         layout=lay_out(sources, spaces),
         spaces=spaces.described,
         methods=methods,

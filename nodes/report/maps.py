@@ -1,17 +1,19 @@
 """Maps, and the spaces that they lie in, as the slice viewer takes them."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...formats.images import open_image
-from ...formats.spaces import Grid, Regions, Space
+from ...formats.images.surfaces import Grayordinates
+from ...formats.spaces import Grid, Space
 from ...methods.arrays import Array
 from ..core.packing import Upright, grey_levels, pack
+from ..core.place_views import region_names, structure_name
 from .overview import Overview
 from .sources import Source
 
@@ -30,16 +32,18 @@ class Spaces:
     @property
     def size(self) -> int:
         """The bytes that underlays and names take in the page."""
-        return sum(len(str(space.get("underlay") or space["names"])) for space in self.described)
+        return sum(len(json.dumps(space)) for space in self.described)
 
     def layer(self, block: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         """A `Map` as a bit per voxel for whether it is drawn, and the values of those that are."""
-        space, values = _frame(folder / block["file"], block["frame"])
-        shown = np.isfinite(values) & ((values != 0) | isinstance(space, Regions))
+        space, values = _read(folder / block["file"])
+        shown = np.isfinite(values) & (
+            (values != 0) | block["zeros"] | bool(region_names(space) and block["colours"] != "outline")
+        )
         layer = {name: block[name] for name in _SETTINGS} | {"space": self._index(space)}
         if block["gate"]:
-            gate = _frame(folder / block["gate"], 0)[1]
-            if not isinstance(space, Regions):  # There is room to show the regions that do not pass.
+            gate = _read(folder / block["gate"])[1]
+            if not region_names(space):  # There is room to show the regions that do not pass.
                 shown &= (gate != 0) & ((gate if block["one_sided"] else np.abs(gate)) >= block["threshold"])
             layer["gate"] = pack(np.nan_to_num(gate[shown], posinf=99, neginf=-99))
         limits = block["limits"] or _limits(values[shown], block["colours"])
@@ -55,7 +59,7 @@ class Spaces:
 
     def _describe(self, space: Space) -> dict[str, Any]:
         if not isinstance(space, Grid):
-            return {"size": space.size, "names": space.names if isinstance(space, Regions) else None}
+            return {"size": space.size, "names": region_names(space)} | _structures(space)
         upright, underlay = Upright.of(space), np.nan_to_num(self._underlay(space), posinf=0, neginf=0)
         present = underlay[underlay != 0]
         high = float(np.percentile(present[:: 1 + len(present) // 20_000], 99.5)) if present.size else 1
@@ -70,7 +74,7 @@ class Spaces:
         """The aligned anatomy, or else the mean series."""
         for source in reversed(self._sources):
             if source.record.kind == "coregistration" and (path := source.folder / BACKGROUND).exists():
-                found, values = _frame(path, 0)
+                found, values = _read(path)
                 if found.matches(space):
                     return values
         if self._overview and self._overview.space.matches(space):
@@ -81,9 +85,26 @@ class Spaces:
         return np.zeros(space.size)
 
 
-def _frame(path: Path, frame: int) -> tuple[Space, Array]:
+def _structures(space: Space) -> dict[str, Any]:
+    """Of a dense CIFTI: its stretches of columns, and each column's vertex, or its voxel as a flat index."""
+    if not isinstance(space, Grayordinates) or not space.dense:
+        return {}
+    axis, shape = space.axis, space.axis.volume_shape or (1, 1, 1)
+    starts = np.flatnonzero(np.r_[True, axis.name[1:] != axis.name[:-1]]).tolist()
+    numbers = np.where(axis.vertex >= 0, axis.vertex, axis.voxel @ np.cumprod([1, *shape[:2]]))
+    return {
+        "structures": [
+            {"name": structure_name(str(axis.name[start])), "start": start, "surface": bool(axis.vertex[start] >= 0)}
+            for start in starts
+        ],
+        "numbers": pack(numbers.astype(np.uint32)),
+        "stored": [int(n) for n in shape],
+    }
+
+
+def _read(path: Path) -> tuple[Space, Array]:
     image = open_image(path)
-    return image.space, next(islice(image.frames(), frame, None))
+    return image.space, next(image.frames())
 
 
 def _limits(values: Array, colours: str) -> list[float]:

@@ -11,8 +11,8 @@ from ...methods.arrays import Array
 from ...methods.fitting.diagnostics import evenly
 from ...methods.timing import Timing
 from ..core.blocks import Matrix, elements
-from ..core.record import Finding
 from ..core.things import Things
+from .findings import Said
 from .sources import Source
 
 _ROWS, _COLUMNS = 240, 2000
@@ -73,22 +73,24 @@ class Overview:
             limits=(-2.5, 2.5),
         )
 
-    def finding(self, tsnr: float | str | None) -> Finding:
+    def finding(self, tsnr: float | str | None) -> Said:
         """`tsnr` is the median that a step measured over the whole mask, if one did."""
         n_runs, volumes = len(self.runs), sum(timing.n_volumes for timing in self.timings)
         trs = " and ".join(f"{tr:g}" for tr in sorted({timing.tr for timing in self.timings}))
         text = f"{n_runs} run{'s' * (n_runs > 1)}, {volumes:,} volumes{' in all' * (n_runs > 1)}, at a TR of {trs} s."
+        if censored := sum(int((~timing.kept).sum()) for timing in self.timings):
+            text += f" Censoring leaves out {censored:,} of the volumes."
         ratios = np.concatenate([run.mean(0) / np.where(run.std(0) > 0, run.std(0), np.nan) for run in self.runs])
         if not np.isfinite(ratios).any():
-            return Finding("data", "bad", f"{text} The series are constant.")
+            return Said("data", "bad", f"{text} The series are constant.")
         ratio = float(np.nanmedian(ratios) if tsnr is None else tsnr)
         if ratio <= 1:
-            return Finding("data", "note", f"{text} The series are centred, so they have no temporal SNR.")
+            return Said("data", "note", f"{text} The series are centred, so they have no temporal SNR.")
         text += f" The median temporal SNR is {'about ' * (tsnr is None)}{ratio:.0f}"
         varies = f"a typical series varies by {100 / ratio:.2g}% of its mean."
         if ratio < _LOW_TSNR:
-            return Finding("data", "bad", f"{text}, which is low: {varies}")
-        return Finding("data", "good", f"{text}: {varies}")
+            return Said("data", "bad", f"{text}, which is low: {varies}")
+        return Said("data", "good", f"{text}: {varies}")
 
 
 def _sum(block: Array) -> Array:

@@ -21,8 +21,10 @@ def methods_paragraph(sources: Sequence[Source]) -> str:
     shared = [sentence for sentence, said in steps.items() if len(models) > 1 and set(said) == models]
     last = max((place for place, said in enumerate(steps.values()) if models & set(said)), default=0)
     ordered = sorted(enumerate(steps), key=lambda item: last + 0.5 if item[1] in shared else item[0])
+    fits = {source.step: (source.fit or source).step for source in sources}
+    of = {sentence: dict.fromkeys(fits[step] for step in said) for sentence, said in steps.items()}
     sentences = [
-        f"{sentence.removesuffix('.')} [{', '.join(steps[sentence])}]." if set(steps[sentence]) < models else sentence
+        f"{sentence.removesuffix('.')} [{', '.join(of[sentence])}]." if set(of[sentence]) < models else sentence
         for _, sentence in ordered
     ]
     return " ".join([f"The analysis was carried out with hemofit {__version__}.", *sentences])

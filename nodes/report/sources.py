@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,14 @@ from ..core.verdict import BEST, TIED
 
 @dataclass(eq=False)
 class Source:
-    """A step's folder. `name` is the step's with the values of its fork, as in `fir[degree=2]`."""
+    """A step's folder. `name` is the step's with the values of its fork, as in `fir[degree=2]`.
+
+    A threshold's `fit` is the step whose maps it thresholds.
+    """
 
     name: str
     folder: Path
+    fit: "Source | None" = None
 
     @property
     def step(self) -> str:
@@ -34,13 +38,13 @@ class Source:
         return [self.folder / name for name in self.record.things.get(thing, ())]
 
 
-@dataclass
-class Said:
-    """A text, and the steps that said it."""
-
-    text: str
-    level: str = "note"
-    names: list[str] = field(default_factory=list)
+def link_thresholds(sources: Sequence[Source], parents: Mapping[str, Sequence[str]]) -> None:
+    """Give each threshold its fit. `sources` come parents first."""
+    nearest: dict[str, Source | None] = {}
+    for source in sources:
+        above = next(filter(None, map(nearest.get, parents[source.name])), None)
+        nearest[source.name] = source if source.files("model") else above
+        source.fit = above if source.files("threshold") else None
 
 
 def leader(sources: Sequence[Source]) -> Source | None:

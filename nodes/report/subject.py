@@ -1,22 +1,27 @@
 """The step that writes a subject's report."""
 
 import platform
+from collections.abc import Sequence
 from functools import cache
 from importlib import metadata
 
 from pydantic import Field
 
 from ...formats.files import write_text
+from ..core.blocks import Block
 from ..core.job import Job
 from ..core.params import Params
 from ..core.step import Step
+from ..preprocessing.motion_views import MEAN_FD
 from .figures import lay_out
-from .findings import questions
+from .findings import Said, answers, questions
+from .index import NONE, PROBLEMS
 from .maps import Spaces
+from .movement import Movement
 from .overview import Overview
 from .prose import methods_paragraph
 from .references import reference_list
-from .sources import Source
+from .sources import Source, link_thresholds
 from .workflow import draw
 
 _PACKAGES = ("nibabel", "nipype", "numba", "numpy", "pybids", "pydantic", "scikit-learn", "scipy")
@@ -50,16 +55,18 @@ class Report(Step[ReportParams]):
 
         every = [Source(branch.name, branch.files("record")[0].parent) for branch in job.branches]
         sources = [source for source, step in zip(every, params.steps, strict=True) if not step.null]
+        null = [source for source in every if source not in sources]
+        link_thresholds(sources, {step.name: step.parents for step in params.steps if not step.null})
         overview = Overview.of(sources)
-        measured = {name: value for source in sources for name, value in source.record.figures.items()}
-        findings = [overview.finding(measured.get("Median tSNR"))] if overview else []
-        carpet = overview and overview.carpet()
-        spaces, methods = Spaces(sources, overview), methods_paragraph(sources)
+        own, blocks = _quality(job, sources, overview) if overview else ([], [])
+        said = answers(sources, own, null)
+        job.record.figures[PROBLEMS] = ", ".join(dict.fromkeys(a.topic for a in said if a.level == "bad")) or NONE
+        spaces, methods = Spaces([*null, *sources], overview), methods_paragraph(sources)
         page = render(
             "subject.html",
             title=f"sub-{params.subject}",
-            questions=questions(sources, findings, [source for source in every if source not in sources]),
-            layout=lay_out(sources, spaces, [carpet] if carpet else []),
+            questions=questions(said, sources),
+            layout=lay_out(sources, spaces, blocks),
             spaces=spaces.described,
             graph=draw([step for step in params.steps if not step.null]),
             sources=every,
@@ -69,6 +76,18 @@ class Report(Step[ReportParams]):
             versions=_versions(),
         )
         job.publish(write_text(job.folder / "report.html", page), "report")
+
+
+def _quality(job: Job, sources: Sequence[Source], overview: Overview) -> tuple[list[Said], list[Block]]:
+    """What the report itself says and shows of the data."""
+    measured = {name: value for source in sources for name, value in source.record.figures.items()}
+    said, blocks = [overview.finding(measured.get("Median tSNR"))], list[Block | None]([overview.carpet()])
+    if MEAN_FD not in measured:
+        movement = Movement.of(sources[0])
+        said.append(movement.said)
+        blocks.append(movement.plot)
+        job.record.figures |= {} if movement.mean is None else {MEAN_FD: movement.mean}
+    return said, list(filter(None, blocks))
 
 
 @cache

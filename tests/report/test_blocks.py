@@ -16,6 +16,8 @@ HEAD = np.arange(1.0, 121).reshape(4, 5, 6)
 HEAD[3, 4, 5] = 1000
 STORED = {"RAS": [[0, 1], [1, 1], [2, 1]], "LAS": [[0, -1], [1, 1], [2, 1]], "PIL": [[2, -1], [0, -1], [1, -1]]}
 ROWS = [IndexRow(f"{i:02}", {"tSNR": tsnr}, [], None, True) for i, tsnr in enumerate([80, 100.5, 9, 90, 85, 95])]
+ROWS[0].figures.update({"Problems": "audit", "Audit of a": "liberal", "Best model": "a"})
+ROWS[1].figures.update({"Problems": "none", "Audit of a": "valid", "Best model": "b (tied)"})
 ROWS.append(IndexRow("06", {}, ["<i>odd</i>"], "glm: <b>no</b> events", False))
 
 
@@ -31,7 +33,7 @@ def stored_blocks(folder, name):
 
 def other_blocks(folder):
     nib.save(nib.Nifti1Image(HEAD[:, :, :1].astype(np.float32), np.eye(4)), folder / "slice.nii.gz")
-    yield Map(title="Slice", section="results", file="slice.nii.gz", unit="", colours="grey")
+    yield Map(title="Slice", section="results", file="slice.nii.gz", unit="")
     gated = {"file": "RAS.nii.gz", "gate": "RAS.nii.gz", "unit": "", "section": "results"}
     yield Viewer(title="Empty", section="results", maps=[Map(title="none", threshold=1e4, **gated)])
     values = np.zeros(5000, np.float32)
@@ -55,6 +57,8 @@ def other_blocks(folder):
     ]
     yield Plot(title="Lines", section="audit", panels=[gap, *awkward])
     yield Matrix(title="Cells", section="design", values=[[0, 1], [np.nan, 0]], x_label="x", y_label="y")
+    yield Matrix(title="Spike", section="design", values=np.arange(9000) == 4001, x_label="x", y_label="y")
+    yield Table(title="Rates", section="audit", columns=["rate"], rows=[["0.5% (0.1–2.0)"], ["0.18% (0.0–1.0)"]])
     yield Table(title="Rows", section="audit", columns=["a", "b"], rows=[[np.float32(0.25), None], [1200, True]])
 
 
@@ -109,6 +113,24 @@ def test_missing_values_leave_gaps(page):
     assert figure(page, "Rows").locator("td").all_text_contents() == ["0.25", "n/a", "1,200", "yes"]
 
 
+def test_a_matrix_wider_than_the_page_keeps_its_spikes(page):
+    (row,) = pixels(figure(page, "Spike").locator(".matrix canvas"))[..., 0]
+    assert len(row) < 1120 and np.flatnonzero(row == 255).tolist() == [pytest.approx(len(row) * 4001 / 9000, abs=1)]
+
+
+def test_rates_sort_as_numbers(page):
+    figure(page, "Rates").locator("th").click()
+    assert figure(page, "Rates").locator("td").first.inner_text().startswith("0.18%")
+
+
+def test_the_studys_findings_sum_up_its_subjects(page):
+    text = page.inner_text("#findings")
+    assert "6 of 7 subjects. There are none for sub-06." in text
+    assert "Of 2 subjects, the winner is a in 1, unclear in 1." in text
+    assert "problems on the pages of sub-00." in text and "sub-02 is far from the other subjects in: tSNR." in text
+    assert page.locator("#subjects .alarming").all_text_contents() == ["audit", "liberal"]
+
+
 def test_subjects_sort_by_number_with_outliers_and_failures_marked(page):
     subjects = page.locator("#subjects")
     for expected in ("2043516", "1534026"):
@@ -120,6 +142,6 @@ def test_subjects_sort_by_number_with_outliers_and_failures_marked(page):
 
 
 def test_study_wide_steps_have_their_findings_and_methods(page):
-    assert "Too many." in page.locator("#findings .bad").inner_text()
+    assert page.locator("#findings .bad", has_text="Too many.").count() == 1
     assert page.locator(".references li").inner_text().startswith("Zarahn E")
     assert page.problems == []

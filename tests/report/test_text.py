@@ -2,6 +2,7 @@
 
 import ast
 import base64
+import re
 import zlib
 from pathlib import Path
 
@@ -10,17 +11,22 @@ import pytest
 
 import hemofit.nodes
 from hemofit.formats.spaces import Grid
+from hemofit.methods.audit.tally import Tally
 from hemofit.methods.fitting.diagnostics import relative_spectrum
 from hemofit.methods.timing import Timing
+from hemofit.nodes.auditing.results import Audited
+from hemofit.nodes.auditing.views import report_audit
 from hemofit.nodes.core.blocks import Map, Table, Viewer
 from hemofit.nodes.core.details import VoxelDetails
-from hemofit.nodes.core.record import Finding
+from hemofit.nodes.core.job import Job
+from hemofit.nodes.core.record import Finding, Product, Record
 from hemofit.nodes.core.verdict import verdict
-from hemofit.nodes.report.findings import questions
+from hemofit.nodes.report.findings import answers, questions
 from hemofit.nodes.report.index import index_page, outliers
 from hemofit.nodes.report.maps import Spaces
 from hemofit.nodes.report.prose import methods_paragraph
 from hemofit.nodes.report.references import citations, reference_list
+from hemofit.nodes.report.sources import link_thresholds
 from support.pages import made_step
 
 
@@ -36,7 +42,7 @@ def compared(medians, margins, n=500):
 def test_a_clear_paired_margin_names_the_winner():
     finding, best = compared({"a": 0.1, "b": 0.2}, {("a", "b"): (-0.05, 0.01, 1e-9)})
     assert (finding.level, best) == ("good", "b")
-    assert "beat a by a median of 5.0 percentage points (95% interval 4.0 to 6.0)" in finding.text
+    assert "beat a by a median of 5.0 percentage points (95% interval 4.0 to 6.0, ignoring" in finding.text
 
 
 @pytest.mark.parametrize("margin", [(0.05, 0.06, 1e-3), (0.0002, 0.0001, 1e-9), (0.05, 0.01, 0.2)])
@@ -67,12 +73,46 @@ def test_a_sweep_is_told_once(tmp_path):
         for k in (0, 2, 4)
     ]
     assert methods_paragraph(forks).endswith(". Degree 0, 2 or 4 (Kay et al. 2008). White noise.")
-    found, attention = questions(forks)
+    found, attention = questions(answers(forks), forks)
     assert [[said.text for said in part] for part in (found.answers, found.folded)] == [
         ["Found 4.", "Found 0."],
         ["Found 2."],
     ]
     assert [(said.text, len(said.names)) for said in attention.answers] == [("Look.", 3)]
+
+
+def test_an_audit_speaks_only_for_what_it_audited(tmp_path):
+    tested = {"products": [Product("p.nii", "statmap", after={"stat": "p"})]}
+    sources = [made_step(tmp_path / name, name, things={"model": ["m"]}, **tested) for name in "abcd"]
+    sources += [made_step(tmp_path / name, name, things={"threshold": ["t"]}, **tested) for name in ("ta", "tb")]
+    sources.append(made_step(tmp_path / "audit", "audit", figures={"Audit of a": "liberal", "Audit of tb": "valid"}))
+    sources[3].record.products.clear()
+    link_thresholds(sources, dict.fromkeys("abcd", ()) | {"ta": ["a"], "tb": ["b"], "audit": ["a", "tb"]})
+    texts = {answer.text for answer in answers(sources)}
+    assert "Not audited: c, ta (of a)." in texts
+    assert "Expect false positives from a, ta (of a): the p values failed the audit." in texts
+
+
+def audit_finding(folder, rates):
+    """Of 100 maps a family, with these shares of voxels under 0.05 and 0.001."""
+    n, levels = 100 * len(rates), np.array([0.001, 0.05])
+    below = np.repeat([shares[::-1] for shares in rates.values()], 100, axis=0)
+    below *= np.random.default_rng(0).uniform(0.9, 1.1, below.shape)
+    labels = {"run": np.full(n, "rest"), "family": np.repeat(list(rates), 100), "kind": np.full(n, "t")}
+    ones = dict.fromkeys(("least", "upper", "mean_z", "overlap", "fwhm"), np.ones(n))
+    planted = dict.fromkeys(("found", "survived"), np.full((n, 2), np.nan))
+    tally = Tally(levels, design=np.arange(n), n_voxels=np.full(n, 10_000), below=below, **labels, **ones, **planted)
+    job = Job(folder, [], Record("null_audit", {}))
+    report_audit(job, [Audited("glm", "bonferroni", "", (0.05, 0.001), tally)])
+    return job.record.findings[0]
+
+
+def test_a_failed_audit_quotes_the_rate_that_failed(tmp_path):
+    sound = {"random_events": (0.05, 0.001), "slow_blocks": (0.05, 0.001)}
+    assert audit_finding(tmp_path, sound).level == "good"
+    finding = audit_finding(tmp_path, sound | {"slow_blocks": (0.05, 0.006)})
+    assert finding.level == "bad"
+    assert re.search(r"100 t maps of slow blocks on 1 run, 0.60% \(.*\) of p values fell under 0.001,", finding.text)
 
 
 def test_every_work_that_a_step_cites_is_listed():

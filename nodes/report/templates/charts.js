@@ -43,7 +43,7 @@ function frame(x, y, width, height, labels, grid = true) {
   const left = (y.named ? 34 : 26) + LETTER * clamp(longest(y.ticks.map(([, text]) => text)), 4, most);
   const letters = x.named ? Math.min(longest(x.ticks.map(([, text]) => text)), 30) : 0;
   const slanted = letters * LETTER + 6 > (width - left - 14) / x.ticks.length;
-  const area = { left, top: labels.title ? 24 : 8, width: width - left - 14, height };
+  const area = { left, top: labels.title || labels.headroom ? 24 : 8, width: width - left - 14, height };
   const bottom = area.top + height;
   const total = bottom + 42 + (slanted ? letters * LETTER * 0.68 : 0);
   const px = (value) => left + x.share(value) * area.width;
@@ -65,7 +65,7 @@ function frame(x, y, width, height, labels, grid = true) {
   root.append(
     svg("path", { d: `M${left} ${area.top}V${bottom}h${area.width}`, fill: "none", stroke: GREY }),
     text(labels.x_label, width / 6, { x: centre(labels.x_label), y: total - 8 }),
-    text(labels.y_label, total / 5.6, { transform: `translate(12 ${Math.max(area.top + height / 2, Math.min(total / 2, labels.y_label.length * 3))}) rotate(-90)` }),
+    text(labels.y_label, total / 6.2, { transform: `translate(12 ${Math.max(area.top + height / 2, Math.min(total / 2, labels.y_label.length * 3.3))}) rotate(-90)` }),
     text(labels.title ?? "", width / 7, { class: "heading", x: centre(`${labels.title}      `), y: 15 }),
   );
   return { root, area, px, py };
@@ -181,10 +181,12 @@ function drawPlot(plot, holder) {
   const width = Math.floor(Math.min(whole / columns, square ? 380 : dense ? whole : 620));
   const height = square ? width - 80 : plot.height ?? clamp(width * 0.5, 130, plot.panels.length > columns ? 170 : 230);
   const pen = pens(plot.panels);
-  const shared = plot.share_y ? plot.panels.flatMap(heights) : [];
+  const covered = (panel) => [...heights(panel), ...(square ? panel.traces.flatMap((trace) => trace.x) : [])];
+  const shared = plot.share_y ? plot.panels.flatMap(covered) : [];
+  const headroom = plot.panels.some((panel) => panel.title);
   const charts = plot.panels.map((panel, index) => {
     const repeated = plot.share_y && index % columns > 0 && panel.y_label === plot.panels[index - 1].y_label;
-    return drawPanel(repeated ? { ...panel, y_label: "" } : panel, width, height, pen, shared).root;
+    return drawPanel({ ...panel, headroom, y_label: repeated ? "" : panel.y_label }, width, height, pen, shared).root;
   });
   fill(holder, {}, [legend(plot.panels, pen), html("div", { class: "panels" }, charts)]);
 }

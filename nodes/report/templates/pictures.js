@@ -28,9 +28,15 @@ async function drawMatrix(matrix, holder) {
   const { root, area } = frame(x, y, width, height, { ...matrix, title: "" }, false);
   const colour = colouring(matrix.colours, limits);
   const cell = (column, row) => values[row * columns + column];
-  const canvas = paint(html("canvas"), columns, rows, (column, row) => colour(cell(column, row)));
+  // Where columns outnumber pixels, each pixel takes the most extreme, so that no event or spike is lost.
+  const n = Math.min(columns, Math.floor(area.width));
+  const extreme = (pixel, row) => {
+    const [first, end] = [pixel, pixel + 1].map((edge) => row * columns + Math.floor((edge * columns) / n));
+    return values.subarray(first, end).reduce((most, value) => (Math.abs(value) > Math.abs(most) ? value : most));
+  };
+  const canvas = paint(html("canvas"), n, rows, (pixel, row) => colour(extreme(pixel, row)));
   canvas.style.cssText = Object.entries(area).map(([name, pixels]) => `${name}:${pixels}px`).join(";");
-  if (columns > area.width || rows > height) canvas.style.imageRendering = "auto";
+  if (rows > height) canvas.style.imageRendering = "auto";
   canvas.onmousemove = ({ offsetX, offsetY }) => {
     const value = cell(Math.floor((offsetX / area.width) * columns), Math.floor((offsetY / height) * rows));
     canvas.title = Number.isFinite(value) ? `${format(value)} ${matrix.unit}` : "";
@@ -42,7 +48,7 @@ async function drawMatrix(matrix, holder) {
 async function drawCine(cine, holder) {
   const levels = await unpack(cine.frames);
   const [, count, size] = cine.frames.shape;
-  const zoom = paneZoom(cine, holder.clientWidth / cine.films.length - 16, 240);
+  const zoom = paneZoom(cine, holder.clientWidth - 16, 220);
   const screens = [];
   const films = cine.films.map((name, film) => {
     let start = film * count * size;
@@ -52,7 +58,7 @@ async function drawCine(cine, holder) {
       start += pane.columns * pane.rows;
       return pane.node;
     });
-    return html("div", { style: "flex:1" }, html("div", {}, name), html("div", { class: "slices" }, panes));
+    return html("div", {}, html("div", {}, name), html("div", { class: "slices" }, panes));
   });
   const slider = html("input", { type: "range", min: 0, max: count - 1, value: 0, "aria-label": "Frame" });
   const [button, label] = [html("button", {}, "Play"), html("span")];
@@ -69,6 +75,6 @@ async function drawCine(cine, holder) {
     button.textContent = timer ? "Pause" : "Play";
   };
   slider.oninput = show;
-  holder.append(html("div", { class: "panels", style: "gap:8px" }, films), html("div", { class: "controls" }, count > 1 && [button, slider], label));
+  holder.append(...films, html("div", { class: "controls" }, count > 1 && [button, slider], label));
   show();
 }

@@ -21,7 +21,7 @@ function makePane(grid, normal, zoom) {
 
 class GridView {
   constructor(grid, underlay, width, pick) {
-    Object.assign(this, { grid, underlay, centre: grid.shape.map((n) => n >> 1) });
+    Object.assign(this, { grid, underlay });
     const zoom = paneZoom(grid, width - 12, grid.normals.length > 1 ? 270 : 340);
     const main = grid.normals.map((normal) => makePane(grid, normal, zoom));
     const [low, high] = this.extent();
@@ -58,13 +58,8 @@ class GridView {
     return range(3).map((axis) => this.place(voxel, axis));
   }
 
-  stored(voxel) {
-    const [ni, nj] = this.grid.stored;
-    return [voxel % ni, Math.floor(voxel / ni) % nj, Math.floor(voxel / (ni * nj))];
-  }
-
   world(voxel) {
-    const [i, j, k] = this.stored(voxel);
+    const [i, j, k] = unravel(voxel, this.grid.stored);
     return this.grid.affine.map(([a, b, c, d]) => format(Math.round(10 * (a * i + b * j + c * k + d)) / 10, 6));
   }
 
@@ -73,7 +68,7 @@ class GridView {
     const places = voxels.filter((_, index) => index % Math.ceil(voxels.length / 3000) === 0).map((voxel) => this.upright(voxel));
     const centre = range(3).map((axis) => places.reduce((sum, at) => sum + at[axis], 0) / places.length);
     const distance = (at) => Math.hypot(...at.map((value, axis) => (value - centre[axis]) * this.grid.mm[axis]));
-    return this.flat(places.reduce((best, at) => (distance(at) < distance(best) ? at : best), places[0] ?? this.centre));
+    return this.flat(places.reduce((best, at) => (distance(at) < distance(best) ? at : best), places[0] ?? this.grid.shape.map((n) => n >> 1)));
   }
 
   // The lowest and highest slice that hold something to see.
@@ -84,7 +79,16 @@ class GridView {
   }
 
   name(voxel) {
-    return `Voxel (${this.stored(voxel).join(", ")}) at (${this.world(voxel).join(", ")}) mm`;
+    return `Voxel (${unravel(voxel, this.grid.stored).join(", ")}) at (${this.world(voxel).join(", ")}) mm`;
+  }
+
+  // The slice through a voxel. An oblique one has no single position, so it goes by its index in the file.
+  sliceName(voxel, normal) {
+    const lengths = this.grid.affine[normal].slice(0, 3).map(Math.abs);
+    const most = Math.max(...lengths);
+    if (lengths.filter((mm) => mm > 1e-3 * most).length === 1) return `${"xyz"[normal]} = ${this.world(voxel)[normal]} mm`;
+    const n = this.grid.shape[normal];
+    return `slice ${Math.floor(voxel / Math.abs(this.grid.strides[normal])) % n}`;
   }
 
   under(pane, event) {
@@ -112,47 +116,56 @@ class GridView {
         const here = index(Math.floor(x / fine), Math.floor(y / fine));
         if (colour && filled(0, 0)) return colour(layer.numbers[here]);
         const edge = !colour && filled(0, 0) && !(filled(1, 0) && filled(-1, 0) && filled(0, 1) && filled(0, -1));
-        return edge ? [255, 170, 0] : grey(layer.colours === "grey" ? 0 : this.underlay[here]);
+        return edge ? [255, 170, 0] : grey(this.underlay[here]);
       });
-      const middle = pane.cursor ? voxel : this.flat(this.centre.with(normal, pane.slice));
-      pane.place.textContent = `${"xyz"[normal]} = ${this.world(middle)[normal]} mm`;
+      pane.place.textContent = this.sliceName(corner, normal);
       const box = { left: at[across] / columns, bottom: at[up] / rows, width: 1 / columns, height: 1 / rows };
       for (const [side, share] of Object.entries(box)) pane.cursor?.style.setProperty(side, `${100 * share}%`);
     }
   }
 }
 
-// Regions as bars. A surface comes without its geometry, so its values stand over the vertex number.
+// Regions as bars. A surface comes without its geometry, so its values stand in the order of the file.
 class ListView {
-  constructor(space, width, pick) {
-    Object.assign(this, { space, width, pick, node: html("div") });
+  constructor(space, numbers, width, pick) {
+    Object.assign(this, { space, numbers, width, pick, node: html("div") });
   }
 
   middle(voxels) {
     return voxels[0] ?? 0;
   }
 
+  // As `place_name` in place_views.py.
   name(index) {
-    return this.space.names?.[index] ?? `Vertex ${index}`;
+    const { names, structures, stored } = this.space;
+    if (!structures) return names?.[index] ?? `Vertex ${index}`;
+    const { name, surface } = structures.findLast(({ start }) => start <= index);
+    return `${name}, ${surface ? `vertex ${this.numbers[index]}` : `voxel (${unravel(this.numbers[index], stored).join(", ")})`}`;
   }
 
-  // Of a long list, the largest value that passes in each of 1,500 stretches.
+  // Of a long list, one value that passes in each of 3,000 stretches: that with the largest statistic, or else the first.
   visible(layer) {
-    const stretch = Math.ceil(this.space.size / 1500);
+    const stretch = Math.ceil(this.space.size / 3000);
     const kept = new Map();
     for (const index of layer.voxels) {
       const key = Math.floor(index / stretch);
-      if (layer.passes(index) && !(Math.abs(layer.numbers[kept.get(key)]) > Math.abs(layer.numbers[index]))) kept.set(key, index);
+      const better = !kept.has(key) || (layer.statistics && layer.strength(index) > layer.strength(kept.get(key)));
+      if (better && layer.passes(index)) kept.set(key, index);
     }
     return [...kept.values()];
   }
 
   show(layer, chosen) {
-    const { names, size } = this.space;
+    const { names, size, structures } = this.space;
+    if (layer.colours === "outline") {
+      return this.node.replaceChildren(`${layer.voxels.length.toLocaleString("en")} of ${size.toLocaleString("en")} are inside.`);
+    }
     const shown = names ? range(size) : this.visible(layer);
     const y = shown.map((index) => layer.numbers[index]);
     const traces = names ? [{ label: "", x: names, y, faint: true }] : [{ label: "", x: [0, ...shown, size - 1], y: [NaN, ...y, NaN], style: "points" }];
-    const panel = { traces, bars: Boolean(names), level: 0, x_label: names ? "Region" : "Vertex number", y_label: capital(layer.unit) };
+    const x_label = names ? "Region" : structures ? "Column of the file; lines part the structures" : "Vertex number";
+    const breaks = structures?.slice(1).map(({ start }) => start);
+    const panel = { traces, breaks, bars: Boolean(names), level: 0, x_label, y_label: capital(layer.unit) };
     const axes = drawPanel(panel, names ? Math.min(this.width, 240 + 60 * size) : this.width, 170, pens([panel]));
     const { root, area, px, py } = axes;
     const passed = shown.filter(layer.passes).map((x) => ({ x, y: layer.numbers[x], low: NaN, high: NaN }));

@@ -3,8 +3,9 @@
 function sortKey(cell) {
   const text = (cell?.dataset.sort ?? cell?.textContent ?? "").trim();
   if (text === "" || text === "n/a") return null;
-  const number = Number(text.replaceAll(",", "").replace("−", "-").replace(/%$/, ""));
-  return Number.isNaN(number) ? text : number;
+  // A number counts as one with a percent sign or an interval after it.
+  const number = /^(-?[\d,]+(?:\.\d+)?(?:e[-+]\d+)?)(?:%|% \(.*\)| to .*)?$/.exec(text);
+  return number ? Number(number[1].replaceAll(",", "")) : text;
 }
 
 function sortTable(table, heading) {

@@ -35,13 +35,18 @@ function thresholdControl(layer, redraw) {
 }
 
 function readout(layer, voxel) {
-  if (Number.isNaN(layer.numbers[voxel])) return layer.statistics ? "under the threshold, or not analysed" : "outside the map";
-  if (layer.colours === "outline") return "inside";
-  const statistic = layer.statistics ? `, ${layer.gate_name} = ${format(layer.statistics[voxel])}` : "";
+  const absent = Number.isNaN(layer.numbers[voxel]);
+  if (layer.colours === "outline") return absent ? "outside" : "inside";
+  if (absent) return layer.statistics ? "under the threshold, or not analysed" : "zero, or not analysed";
+  const statistic = layer.statistics && layer.gate_name !== layer.unit ? `, ${layer.gate_name} = ${format(layer.statistics[voxel])}` : "";
   return `${format(layer.numbers[voxel])} ${layer.unit}${statistic}`;
 }
 
-async function openDetails(details) {
+// What a click shows for this step, if there was room for it.
+async function openDetails(step) {
+  const script = [...document.querySelectorAll("script[data-details]")].find(({ dataset }) => dataset.details === step);
+  const details = script && JSON.parse(script.textContent);
+  if (!details) return null;
   const names = ["voxels", "milliseconds", "curves", "coefficients", "errors", "series", "fitted", "lowest", "step"];
   const arrays = await Promise.all(names.map((name) => unpack(details[name])));
   return { ...details, shape: details.curves.shape, ...Object.fromEntries(names.map((name, index) => [name, arrays[index]])) };
@@ -65,8 +70,9 @@ function drawDetails(details, voxel, holder) {
     traces: [{ label: "", x: lags, y: sum(details.coefficients, index, 1), error: sum(details.errors, index, 2).map(Math.sqrt), style }],
     title, level: 0, x_label: "Time from onset (s)", y_label: capital(unit),
   }));
+  const assumed = n === 1 && lags.length > 1 ? " Its shape is assumed, and only its height is fitted." : "";
   const [responses, course] = [html("div", { class: "responses" }), html("div", { class: "series" })];
-  holder.append(html("div", { class: "quiet" }, `Response to each condition, ± 1 ${details.error_name}`), responses, course);
+  holder.append(html("div", { class: "quiet" }, `Response to each condition, ± 1 ${details.error_name}.${assumed}`), responses, course);
   const columns = Math.ceil(panels.length / Math.ceil(panels.length / 5));
   drawPlot({ panels, columns, share_y: true, height: 125 }, responses);
   drawSeries(details, rank, course);
@@ -98,19 +104,20 @@ function drawSeries(details, rank, holder) {
 
 async function drawViewer(viewer, holder) {
   const space = SPACES[viewer.layers[0].space];
-  const details = viewer.details && (await openDetails(viewer.details));
+  const details = await openDetails(viewer.details);
   const tables = [...holder.parentNode.querySelectorAll(".table")];
   const [settings, text, note, below] = ["controls", "readout", "quiet", "details"].map((name) => html("div", { class: name }));
   let [layer, voxel] = [null, null];
   const pick = (picked) => {
     view.show(layer, (voxel = picked));
+    text.hidden = !space.underlay && layer.colours === "outline";
     text.replaceChildren(html("strong", {}, view.name(voxel)), `: ${readout(layer, voxel)}`);
     below.replaceChildren();
     if (details) drawDetails(details, voxel, below);
   };
   const view = space.underlay
     ? new GridView(space, await unpack(space.underlay), holder.clientWidth, pick)
-    : new ListView(space, holder.clientWidth, pick);
+    : new ListView(space, space.numbers && (await unpack(space.numbers)), holder.clientWidth, pick);
   const menu = html("select", {}, viewer.layers.map(({ title }) => html("option", {}, title)));
   const [{ title }] = viewer.layers;
   const chooser = viewer.layers.length > 1 ? html("label", {}, "Show", menu) : title && html("strong", {}, title);
@@ -121,7 +128,7 @@ async function drawViewer(viewer, holder) {
     layer = opened;
     const scale = space.underlay && layer.colours !== "outline" && layer.peak !== null && colourScale(layer.ramp, layer.limits, layer.unit);
     settings.replaceChildren(...[chooser, thresholdControl(layer, () => view.show(layer, voxel)), scale].filter(Boolean));
-    note.textContent = `${layer.caption} ${layer.peak === null ? "Nothing passes." : ""}`;
+    note.textContent = `${layer.caption} ${layer.voxels.some(layer.passes) ? "" : "Nothing passes."}`;
     tables.forEach((table, place) => (table.hidden = place !== index));
     const peaked = layer.statistics || layer.colours === "signed";
     pick((peaked ? layer.peak : null) ?? voxel ?? details?.voxels[0] ?? view.middle(layer.voxels));
