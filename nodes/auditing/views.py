@@ -93,11 +93,13 @@ def _finding(audited: Audited, verdict: rates.Verdict) -> tuple[Level, str]:
         said += f" for {', '.join(failed).replace('_', ' ')}"
     if verdict == "liberal" and max(voxels.low, maps.low) <= alpha:
         said += " on these runs, which differ too much to speak for others"
-    return "note" if audited.caveat and level == "good" else level, (
-        f"The p values of {audited.model} {said}. In the {len(tally):,} {which} on {counted(len(set(tally.run)), 'run')}, "
-        f"{_ranged(voxels)} of p values fell under {alpha:g}, and {_ranged(maps)} of maps had something that passed "
+    runs = counted(len(set(tally.run)), "run")
+    text = (
+        f"The p values of {audited.model} {said}. In the {len(tally):,} {which} on {runs}, {_ranged(voxels)} of p "
+        f"values fell under {alpha:g}, and {_ranged(maps)} of maps had something that passed "
         f"{CORRECTIONS[audited.threshold]}. Nominal is {100 * alpha:g}%; brackets hold 95% intervals. {audited.caveat}"
-    ).strip()
+    )
+    return "note" if audited.caveat and level == "good" else level, text.strip()
 
 
 def _evidence(audited: Audited, verdict: rates.Verdict) -> tuple[Tally, float, str]:

@@ -2,46 +2,61 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from ... import __version__
+from ..core.forks import choices_of
 from .sources import Source, by_step
 
 _NUMBER = re.compile(r"(?<![\w.])(\d+(?:,\d{3})*(?:\.\d+)?)(?!\w)")
+_FULL_STOP = re.compile(r"(?<=\.) (?=[A-Z])")
 _CITATION = re.compile(r"(\([^()]*\d{4}[a-z]?\))")
 
 
 def methods_paragraph(sources: Sequence[Source]) -> str:
-    """Each sentence once, with the models that it is true of unless that is all of them."""
-    steps: dict[str, list[str]] = {}
-    for step, forks in by_step(sources).items():
-        for sentence in _merged(forks):
-            steps.setdefault(sentence, []).append(step)
+    """Each sentence once, with the models or forks that it is true of unless that is all of them."""
+    forks, said = by_step(sources), dict[str, list[Source]]()
+    for group in forks.values():
+        for sentence, its_forks in _merged(group):
+            said.setdefault(sentence, []).extend(its_forks)
     models = {source.step for source in sources if source.files("model")}
-    shared = [sentence for sentence, said in steps.items() if len(models) > 1 and set(said) == models]
-    last = max((place for place, said in enumerate(steps.values()) if models & set(said)), default=0)
-    ordered = sorted(enumerate(steps), key=lambda item: last + 0.5 if item[1] in shared else item[0])
-    fits = {source.step: (source.fit or source).step for source in sources}
-    of = {sentence: dict.fromkeys(fits[step] for step in said) for sentence, said in steps.items()}
+    steps = [{source.step for source in its_sources} for its_sources in said.values()]
+    # What holds for all models comes after the last of them.
+    last = max((place for place, its_steps in enumerate(steps) if models & its_steps), default=0)
+    places = [last + 0.5 if len(models) > 1 and its == models else place for place, its in enumerate(steps)]
     sentences = [
-        f"{sentence.removesuffix('.')} [{', '.join(of[sentence])}]." if set(of[sentence]) < models else sentence
-        for _, sentence in ordered
+        f"{sentence.removesuffix('.')} [{scope}]." if (scope := _scope(said[sentence], forks, models)) else sentence
+        for _, sentence in sorted(zip(places, said, strict=True), key=lambda pair: pair[0])
     ]
     return " ".join([f"The analysis was carried out with hemofit {__version__}.", *sentences])
 
 
-def _merged(forks: Sequence[Source]) -> list[str]:
-    """The forks' sentences. Where they differ only in numbers, one sentence lists the numbers."""
-    shapes: dict[tuple[int, tuple[str, ...]], list[list[str]]] = {}
-    places: dict[tuple[int, tuple[str, ...]], int] = {}
+def _scope(said: Sequence[Source], forks: Mapping[str, Sequence[Source]], models: set[str]) -> str:
+    """Who said a sentence, unless it needs no saying. A threshold goes by its fit."""
+    names, partial = [], False
+    for step, group in by_step(said).items():
+        name = (group[0].fit or group[0]).step
+        if len(set(group)) < len(forks[step]):
+            shared = set.intersection(*(set(choices_of(fork.name).items()) for fork in group))
+            values = ", ".join(f"{key}={value}" for key, value in sorted(shared))
+            name, partial = f"{name} with {values}" if values else f"some forks of {name}", True
+        names.append(name)
+    return ", ".join(dict.fromkeys(names)) if partial or set(names) < models else ""
+
+
+def _merged(forks: Sequence[Source]) -> list[tuple[str, list[Source]]]:
+    """The forks' sentences, and which said each. Where they differ only in numbers, one sentence lists the numbers."""
+    shapes: dict[tuple[int, tuple[str, ...]], list[tuple[int, list[str], Source]]] = {}
     for fork in forks:
         repeats: Counter[tuple[str, ...]] = Counter()
-        for place, parts in enumerate(map(_split, fork.record.methods)):
+        sentences = [sentence for text in fork.record.methods for sentence in _FULL_STOP.split(text)]
+        for place, parts in enumerate(map(_split, sentences)):
             repeats[words := tuple(parts[::2])] += 1
-            shapes.setdefault((repeats[words], words), []).append(parts)
-            places.setdefault((repeats[words], words), place)
-    merged = ("".join(map(_either, zip(*shapes[key], strict=True))) for key in sorted(places, key=places.__getitem__))
-    return list(dict.fromkeys(merged))
+            shapes.setdefault((repeats[words], words), []).append((place, parts, fork))
+    return [
+        ("".join(map(_either, zip(*(parts for _, parts, _ in alike), strict=True))), [fork for *_, fork in alike])
+        for alike in sorted(shapes.values(), key=lambda alike: alike[0][0])
+    ]
 
 
 def _split(sentence: str) -> list[str]:

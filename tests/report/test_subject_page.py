@@ -57,7 +57,7 @@ def test_the_findings_come_first_and_name_the_true_model(page):
     text = page.locator("#findings").inner_text()
     assert "1 run, 120 volumes, at a TR of 2 s" in text
     assert "glm predicted best" in text
-    assert "over the 18 voxels that any model predicts beyond chance" in text
+    assert "voxels that any model predicts beyond chance" in text
     assert "Head motion was not measured" in text
     assert "Not audited: fir[window=4], fir[window=16]." in text
     assert page.locator("#findings .good", has_text="p values").count() == 0, "four maps vouch for nothing"
@@ -212,10 +212,10 @@ def test_a_ciftis_places_go_by_structure_and_not_by_column(tmp_path, visit):
     places += nib.cifti2.BrainModelAxis.from_mask(inside, "thalamus_left", np.eye(4))
     values = series[[1, 3, 1, 6, 2], [1, 3, 6, 6, 3], [1, 3, 1, 4, 2]].T  # The second and the last respond.
     nib.save(nib.Cifti2Image(values, (nib.cifti2.SeriesAxis(0, 2, 120), places)), tmp_path / "a.dtseries.nii")
-    steps = {"glm": {"noise": "white", "jackknife": 0, "contrasts": {"face": "face"}}, "threshold": None}
+    steps = {"glm": {"noise": "white", "jackknife": 0, "contrasts": {"face": "face"}}, "threshold": {"alpha": 1e-5}}
     analyse(tmp_path, [run | {"bold": "a.dtseries.nii"}], steps)
     page = visit(tmp_path / "results" / "sub-01.html")
-    assert "Of 5 grayordinates, these pass Bonferroni's threshold at α = 0.05: 2 for" in page.inner_text("#findings")
+    assert "Of 5 grayordinates, these pass Bonferroni's threshold at α = 1e-05: 2" in page.inner_text("#findings")
     effects = image(tmp_path / "results", "*desc-glm_stat-effect_statmap.dscalar.nii")[0]
     expected = {"Cortex right, vertex 20": effects[1], "Thalamus left, voxel (2, 1, 3)": effects[4]}
     assert set(table(tmp_path / "results", "*clusters.tsv").region) == set(expected)

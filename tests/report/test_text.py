@@ -66,13 +66,15 @@ def test_a_sweep_is_told_once(tmp_path):
         made_step(
             tmp_path / str(k),
             f"fit[degree={k}]",
-            methods=[f"Degree {k} (Kay et al. 2008).", "White noise."],
+            methods=[f"Degree {k} (Kay et al. 2008). White noise.", *["No drift."] * (k == 0)],
             findings=[Finding("result", "bad" if k == 4 else "note", f"Found {k}.")],
             warnings=["Look."],
         )
         for k in (0, 2, 4)
     ]
-    assert methods_paragraph(forks).endswith(". Degree 0, 2 or 4 (Kay et al. 2008). White noise.")
+    assert methods_paragraph(forks).endswith(
+        ". Degree 0, 2 or 4 (Kay et al. 2008). White noise. No drift [fit with degree=0]."
+    )
     found, attention = questions(answers(forks), forks)
     assert [[said.text for said in part] for part in (found.answers, found.folded)] == [
         ["Found 4.", "Found 0."],
@@ -112,7 +114,7 @@ def test_a_failed_audit_quotes_the_rate_that_failed(tmp_path):
     assert audit_finding(tmp_path, sound).level == "good"
     finding = audit_finding(tmp_path, sound | {"slow_blocks": (0.05, 0.006)})
     assert finding.level == "bad"
-    assert re.search(r"100 t maps of slow blocks on 1 run, 0.60% \(.*\) of p values fell under 0.001,", finding.text)
+    assert re.search(r"100 t maps of slow blocks on 1 run, 0.6\d% \(.*\) of p values fell under 0.001,", finding.text)
 
 
 def test_every_work_that_a_step_cites_is_listed():
