@@ -13,9 +13,9 @@ from ...methods.audit.tally import MAP_ALPHA, Tally
 from ..core.blocks import Map, Panel, Plot, Table, Trace, Viewer
 from ..core.job import Job, Voxels
 from ..core.record import Level
+from ..core.verdict import AUDIT_OF
 from .results import Audited, audit_rows, variance_rows
 
-AUDIT_OF = "Audit of "  # With a model's name, its column in the study's index.
 _SAID: dict[rates.Verdict, tuple[Level, str]] = {
     "valid": ("good", "held"),
     "conservative": ("note", "were too cautious"),

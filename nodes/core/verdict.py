@@ -8,7 +8,7 @@ from .record import Finding
 
 Row = Mapping[str, Any]
 
-BEST, TIED = "Best model", " (tied)"  # In the study's index.
+BEST, TIED, NONE, AUDIT_OF = "Best model", " (tied)", "none", "Audit of "  # In the study's index.
 LEAST_MARGIN = 0.001  # Of R². Voxels are not independent, so a p value alone would crown a trivial lead.
 MOST_P = 0.01
 
@@ -45,7 +45,7 @@ def verdict(rows: Sequence[Row], pairs: Sequence[Row], noun: str) -> tuple[Findi
     name, n = best["model"], best["n_voxels"]
     if best["r2_cv_adjusted"] <= 0:
         text = f"No model predicted held-out data better than the drift alone, at the median of the {noun}."
-        return Finding("model", "bad", text), "none"
+        return Finding("model", "bad", text), NONE
     score = f"a median held-out R² of {best['r2_cv']:.1%} over the {n:,} {noun}"
     score = score if n > 1 else f"a held-out R² of {best['r2_cv']:.1%}"
     if not rest:

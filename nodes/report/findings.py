@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ...methods.errors import listed
-from ..auditing.views import AUDIT_OF
 from ..core.record import Level, Topic
+from ..core.verdict import AUDIT_OF
 from .sources import Source, by_step, leader
 
 Asked = Topic | Literal["attention"]

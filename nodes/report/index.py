@@ -8,8 +8,7 @@ from pathlib import Path
 
 from ...formats.errors import counted
 from ...methods.errors import listed
-from ..auditing.views import AUDIT_OF
-from ..core.verdict import BEST, TIED
+from ..core.verdict import AUDIT_OF, BEST, NONE, TIED
 from .figures import lay_out
 from .findings import Said, answers, questions
 from .maps import Spaces
@@ -17,7 +16,7 @@ from .prose import methods_paragraph
 from .references import reference_list
 from .sources import Source
 
-PROBLEMS, NONE = "Problems", "none"  # The column for the topics of a subject's bad findings.
+PROBLEMS = "Problems"  # The column for the topics of a subject's bad findings.
 _FEWEST = 5
 _CUTOFF = 3.5
 

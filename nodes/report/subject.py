@@ -12,10 +12,11 @@ from ..core.blocks import Block
 from ..core.job import Job
 from ..core.params import Params
 from ..core.step import Step
+from ..core.verdict import NONE
 from ..preprocessing.motion_views import MEAN_FD
 from .figures import lay_out
 from .findings import Said, answers, questions
-from .index import NONE, PROBLEMS
+from .index import PROBLEMS
 from .maps import Spaces
 from .movement import Movement
 from .overview import Overview
