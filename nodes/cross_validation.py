@@ -1,7 +1,7 @@
 """The `cross_validation` step."""
 
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Callable, Sequence
+from itertools import combinations, product
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -11,7 +11,7 @@ from ..methods.arrays import Array
 from ..methods.errors import AnalysisError
 from ..methods.fitting.measures import snr_alt
 from ..methods.validation.comparison import median, responsive, sign_test
-from ..methods.validation.cross_validation import Scores, common_nuisance, cross_validate
+from ..methods.validation.cross_validation import Scores, common_nuisance, cross_validate_all
 from ..methods.validation.folds import DEFAULT_GAP, Folds, Scheme, make_folds
 from .core.comparison_views import show_comparison
 from .core.job import Job, Voxels
@@ -66,15 +66,18 @@ class CrossValidation(Step[CrossValidationParams]):
     def execute(self, params: CrossValidationParams, job: Job) -> None:
         models = [Model(branch) for branch in job.branches]
         voxels = shared_voxels(models)
-        targets = [_target(model) for model in models]
-        scores = {}
-        for model, target in zip(models, targets, strict=True):
-            rivals = [other for other, its in zip(models, targets, strict=True) if its == target]
-            folds = make_folds(model.things.timings, params.folds, params.n_folds, params.gap, job.rng("folds"))
-            _warn_of_folds(job, params, model, folds)
-            scores[model.name] = _score(model, rivals, voxels.mask, folds)
-            for measure, stat in _MEASURES.items():
-                job.publish_map(voxels, getattr(scores[model.name], measure), stat, "fraction", {"model": model.name})
+        found: dict[str, Scores] = {}
+        for rivals in (by_target := _grouped(models, _target)):
+            target = common_nuisance([rival.runs for rival in rivals])
+            for group in _grouped(rivals, _source):
+                first, predictors = group[0], [model.predictor for model in group]
+                folds = make_folds(first.things.timings, params.folds, params.n_folds, params.gap, job.rng("folds"))
+                _warn_of_folds(job, params, first, folds)
+                own = cross_validate_all(predictors, first.load(voxels.mask).scans, first.events, folds, target)
+                found |= zip((model.name for model in group), own, strict=True)
+        scores = {model.name: found[model.name] for model in models}
+        for (name, score), (measure, stat) in product(scores.items(), _MEASURES.items()):
+            job.publish_map(voxels, getattr(score, measure), stat, "fraction", {"model": name})
         snr = _snr(job, models, voxels)
         chosen, how = _chosen(params, job, list(scores.values()), snr)
         about = {"Folds": folds.scheme, "NumberOfFolds": len(folds.held_out), "Voxels": how}
@@ -87,7 +90,7 @@ class CrossValidation(Step[CrossValidationParams]):
         job.describe(
             f"Models were compared by {len(folds.held_out)}-fold cross-validation on {_SCHEMES[folds.scheme]}."
         )
-        comparable = len(set(targets)) == 1
+        comparable = len(by_target) == 1
         if not comparable:
             job.warn("These fits read different series, so their R² have different targets and no winner is named.")
         show_comparison(job, models, scores, voxels, chosen, how, rows, pairs, comparable)
@@ -100,9 +103,19 @@ def _target(model: Model) -> str:
     return repr((model.things.files("series"), censored, weighted))
 
 
-def _score(model: Model, rivals: Sequence[Model], mask: Array, folds: Folds) -> Scores:
-    target = common_nuisance([rival.runs for rival in rivals])
-    return cross_validate(model.predictor, model.load(mask).scans, model.events, folds, target)
+def _source(model: Model) -> str:
+    """Equal for models of the same scans and events, which can share the work of each fold."""
+    files = [model.things.files(thing) for thing in ("series", "timing", "events", "confounds")]
+    return repr(
+        (files, model.params.scale, model.params.confounds, model.drift, getattr(model.params, "modulators", ()))
+    )
+
+
+def _grouped(models: Sequence[Model], key: Callable[[Model], str]) -> list[list[Model]]:
+    groups: dict[str, list[Model]] = {}
+    for model in models:
+        groups.setdefault(key(model), []).append(model)
+    return list(groups.values())
 
 
 def _warn_of_folds(job: Job, params: CrossValidationParams, model: Model, folds: Folds) -> None:
