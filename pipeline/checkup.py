@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from ..formats.errors import InputError
-from ..methods.designs.collinearity import collinearity
+from ..methods.designs.collinearity import HIGH_INFLATION, collinearity
 from ..methods.errors import AnalysisError
 from ..nodes.core.fit import FitParams, FitStep
 from ..nodes.core.model import model_events
@@ -17,8 +17,6 @@ from .outcome import Failure
 from .preflight import preflight
 from .steps import INPUT
 from .study import Study
-
-HIGH_INFLATION = 10.0
 
 
 @dataclass

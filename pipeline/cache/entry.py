@@ -47,7 +47,7 @@ class Entry:
     params: Params
     settings: Mapping[str, Any]
     sources: Mapping[str, tuple[Path, str]]
-    borrowed: Sequence[Path]
+    borrowed: Sequence[Path] = ()
 
     @classmethod
     def of(cls, task: Task) -> "Entry":
