@@ -18,10 +18,11 @@ from .core.fit_outputs import publish_tests, unit_of
 from .core.job import Job
 from .core.model import ModelParams, Row
 from .core.model_step import Analysis, ModelStep
+from .core.place_views import voxel_name
 from .core.preview import Inspection
 from .core.scans import Loaded
 from .core.sentences import describe_fit
-from .core.voxel_views import Passing, show_maps, voxel_name
+from .core.voxel_views import Passing, show_maps
 
 _NAMES = {
     "t": "Student's t test",
@@ -94,9 +95,7 @@ class ConditionTest(ModelStep[ConditionTestParams]):
             best = shown.best
             first, second = two_samples.samples(labels[scans.clock[best]], contrast)
             rows.append([name, int(first.sum()), int(second.sum()), int((~first & ~second).sum())])
-            panels.append(
-                _samples_panel(scans, best, first, second, unit, f"{name}: {voxel_name(voxels, scans, best)}")
-            )
+            panels.append(_samples_panel(scans, best, first, second, unit, f"{name}: {voxel_name(voxels, best)}"))
         show_maps(job, "Differences between the samples' means", maps, _CAVEAT)
         caption = "Each comparison's strongest voxel, with the volumes of its two samples. Runs follow one another."
         job.show(

@@ -24,10 +24,11 @@ from .core.model import ModelParams, Row
 from .core.model_step import Analysis, ModelStep
 from .core.noise import Noise, noise_model, report_noise
 from .core.params import Location, OneOrMany, Params, Positive
+from .core.place_views import voxel_name
 from .core.preview import Inspection
 from .core.scans import Loaded
 from .core.sentences import describe_fit
-from .core.voxel_views import Passing, series_panel, show_maps, voxel_name
+from .core.voxel_views import Passing, series_panel, show_maps
 
 _MOST_DELAYS = 200
 
@@ -189,7 +190,7 @@ def _show(
     shown = Passing(match.test, maps["z"])
     best, passing = shown.best, shown.where
     views = [shown.map("Effect", maps["effect"], unit), shown.map("Correlation", maps["r"], "r")]
-    title = f"{voxel_name(voxels, scans, best)}: r = {match.r[best]:.2f} at {match.delay[best]:g} s"
+    title = f"{voxel_name(voxels, best)}: r = {match.r[best]:.2f} at {match.delay[best]:g} s"
     panels = [series_panel(scans, match.solution, best, unit, title)]
     caption = "The strongest voxel, without drift and confounds."
     if len(delays) > 1:

@@ -21,10 +21,11 @@ from .core.model import Contrasts, ModelParams
 from .core.model_step import Analysis, ModelStep
 from .core.noise import Noise, noise_model, report_noise
 from .core.params import Applies
+from .core.place_views import voxel_name
 from .core.preview import Inspection
 from .core.scans import Loaded
 from .core.sentences import describe_fit
-from .core.voxel_views import Passing, series_panel, show_maps, voxel_name
+from .core.voxel_views import Passing, series_panel, show_maps
 
 _NAMES = {
     "gamma": "A gamma variate",
@@ -212,7 +213,7 @@ def _report_status(job: Job, voxels: Voxels, status: Array, responsive: Array) -
 
 def _show_best(job: Job, loaded: Loaded, fit: ShapeFit, best: int, unit: str) -> None:
     design = fit.solution.design
-    panels = [series_panel(loaded.scans, fit.solution, best, unit, voxel_name(loaded.voxels, loaded.scans, best))]
+    panels = [series_panel(loaded.scans, fit.solution, best, unit, voxel_name(loaded.voxels, best))]
     if durations := fit.parameters.get("duration"):
         value, low, high = (values[:, best] for values in vars(durations).values())
         trace = Trace("Fitted", np.arange(len(value)) + 1, value, low=low, high=high, style="points")

@@ -13,8 +13,9 @@ from ...methods.timing import Timing
 from .blocks import Panel, Plot, Trace
 from .fit_outputs import unit_of
 from .job import Job
+from .place_views import voxel_name
 from .scans import Loaded
-from .voxel_views import Passing, series_panel, show_maps, voxel_name
+from .voxel_views import Passing, series_panel, show_maps
 
 _ENOUGH_SHAPES = 3
 _PAUSES = (1.0, 2.0, 4.0, 8.0)  # Seconds from the end of one event to the start of the next.
@@ -50,7 +51,7 @@ def publish_nonlinearity(job: Job, model: Volterra, loaded: Loaded, events: Sequ
     ]
     show_maps(job, "Nonlinearity", views, "Where responses do not add up. A negative interaction is a suppression.")
     panels = [
-        series_panel(scans, found.solution, shown.best, unit, voxel_name(voxels, scans, shown.best)),
+        series_panel(scans, found.solution, shown.best, unit, voxel_name(voxels, shown.best)),
         Panel(traces, "Time since the first event (s)", unit, "A pair of events, less the sum of each alone", level=0),
     ]
     caption = "A linear voxel has flat curves on the right. A dip means that the second response is suppressed."

@@ -11,8 +11,7 @@ from ...methods.fitting.estimator import Solution
 from ...methods.fitting.inference import Test
 from ...methods.fitting.scans import Scans
 from .blocks import Map, Panel, Trace, Viewer
-from .job import Job, Voxels
-from .place_views import place_name
+from .job import Job
 
 SHOWN_P = 0.001
 
@@ -52,10 +51,6 @@ class Passing:
 def show_maps(job: Job, title: str, maps: Sequence[Map], caption: str = "") -> None:
     caption = f"{caption} Drawn where p < {SHOWN_P}, not corrected for the number of voxels.".strip()
     job.show(Viewer(title=title, section="results", caption=caption, maps=maps))
-
-
-def voxel_name(voxels: Voxels, scans: Scans, index: int) -> str:
-    return place_name(voxels.space, np.flatnonzero(voxels.mask)[index])
 
 
 def series_panel(scans: Scans, solution: Solution, index: int, unit: str, title: str) -> Panel:
