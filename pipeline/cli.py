@@ -1,5 +1,7 @@
 """The `hemofit` command."""
 
+import atexit
+import gc
 import importlib
 import pkgutil
 import sys
@@ -50,4 +52,5 @@ def _repeat_flags(arguments: Sequence[str]) -> list[str]:
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # Otherwise Python searches every imported object for garbage as it exits.
     app(_repeat_flags(sys.argv[1:]), prog_name="hemofit")

@@ -207,11 +207,13 @@ def _adjustments(facts: StudyFacts | None, steps: Mapping[str, Any]) -> list[str
 
 
 def _slice_timing(facts: StudyFacts | None, name: str, inherited: bool = False) -> str:
-    n_runs, n_known = (facts.tasks[facts.task], facts.n_with_slice_times) if facts else (1, 1)
+    if not facts:
+        return _line(f"  {name}: {{if_missing: skip}}", "needs SliceTiming in a sidecar, or input.slice_timing")
+    n_runs, n_known = facts.tasks[facts.task], facts.n_with_slice_times
     if not n_known and not inherited:
         return _line(f"  # {name}:", "no sidecar has SliceTiming; give it there, or as input.slice_timing")
-    known = f"{n_known} of {counted(n_runs, 'run')} have SliceTiming" if facts else ""
-    return _line(f"  {name}:{' {if_missing: skip}' * (n_known < n_runs or bool(facts and facts.rest))}", known)
+    known = f"{n_known} of {counted(n_runs, 'run')} have SliceTiming"
+    return _line(f"  {name}:{' {if_missing: skip}' * (n_known < n_runs or bool(facts.rest))}", known)
 
 
 def _audit(facts: StudyFacts | None, keys: dict[str, Any]) -> tuple[dict[str, Any], str]:

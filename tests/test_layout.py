@@ -78,7 +78,7 @@ def test_the_examples_in_docstrings_run():
 
 def test_the_wheel_is_whole_and_runs_outside_the_checkout(tmp_path):
     source, site, elsewhere = tmp_path / "source", tmp_path / "site", tmp_path / "elsewhere"
-    ignored = shutil.ignore_patterns(".*", "__pycache__", "build", "*.egg-info", "results*")
+    ignored = shutil.ignore_patterns(".*", "__pycache__", "build", "*.egg-info", "results", "results-work")
     shutil.copytree(ROOT, source, ignore=ignored)
     files = [path for name in (*LAYERS, "workflows") for path in (source / name).rglob("*") if path.is_file()]
     build = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source]

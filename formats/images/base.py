@@ -1,7 +1,7 @@
 """What every kind of image offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -63,14 +63,20 @@ class Image(ABC):
             yield from block
 
     def read(
-        self, mask: NDArray[np.bool_] | None = None, out: NDArray[np.float32] | None = None
+        self,
+        mask: NDArray[np.bool_] | None = None,
+        out: NDArray[np.float32] | None = None,
+        through: Callable[[Iterator[NDArray[Any]]], Iterator[NDArray[Any]]] = iter,
     ) -> NDArray[np.float32]:
-        """(frames, values), of all the space or where the flat `mask` is true."""
+        """(frames, values), of all the space or where the flat `mask` is true.
+
+        The blocks pass `through` a function that may read ahead, since no two share memory.
+        """
         if out is None:
             out = np.empty((self.n_frames, self.space.size if mask is None else int(mask.sum())), np.float32)
         start, where = 0, None if mask is None else np.flatnonzero(mask)
         stored = self.stored()
-        for block in stored.blocks:
+        for block in through(stored.blocks):
             out[start : start + len(block)] = block if where is None else block.take(where, axis=1)
             start += len(block)
         return rescaled(out, *stored.scaling)
