@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, Self
+from typing import ClassVar, Literal
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from ..formats.sidecars import write_json
 from ..formats.spaces import Grid, Space
@@ -19,7 +19,7 @@ from ..methods.registration.slices import estimate_slice_motion, realign_slices,
 from ..methods.registration.zarahn import END_VOLUMES, compensate_motion
 from ..methods.timing import Timing
 from .core.job import Job
-from .core.params import Params, Positive
+from .core.params import Applies, Params, Positive
 from .core.preview import Inspection, Preview
 from .core.step import Step
 from .core.things import require_grid, write_confounds
@@ -48,11 +48,7 @@ class MotionCorrectionParams(Params):
         None, description="Smooth the estimates above this frequency before they are applied (Kay: 0.05). Default: off."
     )
 
-    @model_validator(mode="after")
-    def _only_what_applies(self) -> Self:
-        if self.method == "zarahn" and self.lowpass_hz:
-            raise ValueError("lowpass_hz applies to estimates of motion, and method zarahn makes none")
-        return self
+    applies: ClassVar[Applies] = {"lowpass_hz": ("method", "rigid", "slice_2d", "slice_to_volume")}
 
 
 class MotionCorrection(Step[MotionCorrectionParams]):

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from ..formats.errors import InputError
 from ..formats.images import Image
@@ -15,7 +15,7 @@ from ..methods.preprocessing.slice_timing import correct_slice_timing
 from ..methods.timing import Timing
 from .core.blocks import Panel, Plot, Trace
 from .core.job import Job
-from .core.params import Params
+from .core.params import Applies, Params
 from .core.preview import Inspection, Preview
 from .core.step import Step
 from .core.things import require_grid
@@ -34,11 +34,7 @@ class SliceTimingParams(Params):
         "error", description="What to do with a run whose slice times are not known, or with a table of regions."
     )
 
-    @model_validator(mode="after")
-    def _only_what_applies(self) -> Self:
-        if self.method == "model" and self.reference != "start":
-            raise ValueError("reference applies to method sinc, and method is model")
-        return self
+    applies: ClassVar[Applies] = {"reference": ("method", "sinc")}
 
 
 class SliceTiming(Step[SliceTimingParams]):
@@ -90,7 +86,8 @@ def _timings_after(
     if done := [timing.name for timing in timings if timing.slices == "corrected"]:
         note(f"Slice timing was corrected already, and was not corrected again, in {listed(done)}.")
     if unknown:
-        note(f"Slice timing was not corrected, because no slice times are known, in {listed(unknown)}.")
+        where = "any run" if len(unknown) == len(timings) > 1 else listed(unknown)
+        note(f"Slice timing was not corrected, because no slice times are known, in {where}.")
     return after
 
 

@@ -28,8 +28,8 @@ class Solution:
     coefficients: Array
     clock: Array
 
-    def multiplier(self, x: Array) -> Callable[[int, Voxels, Array], None]:
-        """A function of (clock, voxels, out) that writes `x` (clocks, rows, columns) times their coefficients."""
+    def multiplier(self, x: Array) -> Callable[..., Array]:
+        """A function of (clock, voxels) that gives `x` (clocks, rows, columns) times their coefficients."""
         by_clock: list[Callable[..., Array]]
         if self.design.is_sparse(len(self.clock)) and 2 * np.count_nonzero(x) < x.size:
             from .lanes import Sparse
@@ -38,8 +38,11 @@ class Solution:
         else:
             by_clock = [partial(np.matmul, matrix) for matrix in x.astype(np.float32)]
 
-        def multiply(clock: int, voxels: Voxels, out: Array) -> None:
-            by_clock[clock](columns(self.coefficients, voxels).astype(np.float32, copy=False), out)
+        def multiply(clock: int, voxels: Voxels, out: Array | None = None) -> Array:
+            coefficients = columns(self.coefficients, voxels).astype(np.float32, copy=False)
+            out = np.empty((x.shape[1], coefficients.shape[1]), np.float32) if out is None else out
+            by_clock[clock](coefficients, out)
+            return out
 
         return multiply
 

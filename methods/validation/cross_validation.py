@@ -1,6 +1,6 @@
 """Fit accuracy and prediction accuracy (Kay et al. 2008, "Model Evaluation")."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,7 +17,9 @@ from .folds import Folds, at_most
 from .sharing import teams
 
 NO_ROWS = np.empty(0, int)
-_SERIES = 240  # Voxels whose whole series stay in the cache.
+_SERIES = 192  # Voxels whose whole series stay in the cache.
+
+_Effects = Callable[[int, Voxels], Array]  # The (volumes, voxels) stimulus effects of some voxels of one clock.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +83,11 @@ def cross_validate_all(
 
 
 class _Scorer:
-    """Takes a model's whole fit, then its folds. `stimulus` begins as the one's effects and ends as the others'."""
+    """Takes a model's whole fit, then its folds, whose predictions it gathers in `stimulus`."""
 
     def __init__(self, scans: Scans, bases: Sequence[Array], whole: Solution) -> None:
-        self.scans, self.bases, self.stimulus = scans, bases, whole.predict()
-        self.r2_fit = self._fit_accuracy()
+        self.scans, self.bases, self.stimulus = scans, bases, np.zeros(scans.y.shape, np.float32)
+        self.r2_fit = self._fit_accuracy(whole.multiplier(whole.design.x))
 
     def add(self, held_out: Array, solution: Solution) -> None:
         self.stimulus[held_out] = solution.predict(held_out)
@@ -94,13 +96,14 @@ class _Scorer:
         r2_cv, adjusted = self._prediction_accuracies()
         return Scores(self.r2_fit, r2_cv, adjusted, _evidence(self.scans, self.stimulus, self.bases, adjusted > 0))
 
-    def _fit_accuracy(self) -> Array:
-        return _r2(self.scans, self.stimulus, self.bases, self.bases)
+    def _fit_accuracy(self, effects: _Effects) -> Array:
+        return _r2(self.scans, effects, self.bases, self.bases)
 
     def _prediction_accuracies(self) -> tuple[Array, Array]:
-        runs, r2 = self.scans.runs, _r2(self.scans, self.stimulus, self.bases, self.bases)
+        runs, effects = self.scans.runs, _stored(self.stimulus)
+        r2 = _r2(self.scans, effects, self.bases, self.bases)
         if any(run.filtered.size or b.shape != run.data_basis.shape for run, b in zip(runs, self.bases, strict=True)):
-            return r2, _r2(self.scans, self.stimulus, [r.data_basis for r in runs], [r.design_basis for r in runs])
+            return r2, _r2(self.scans, effects, [r.data_basis for r in runs], [r.design_basis for r in runs])
         return r2, r2
 
 
@@ -134,8 +137,7 @@ class _RandomScorer(_Scorer):
 
         def score(block: tuple[int, Voxels]) -> None:
             clock, voxels = block
-            y = self.scans.y[cells(rows, voxels)]
-            multiply(clock, voxels, both := np.empty((len(rows) + design.shape[1], y.shape[1]), np.float32))
+            both, y = multiply(clock, voxels), self.scans.y[cells(rows, voxels)]
             self.stimulus[cells(rows, voxels)] = predicted = both[: len(rows)]
             y -= effects @ np.vstack([columns(drift, voxels) - held.T @ y, both[len(rows) :]])
             predicted -= y
@@ -143,20 +145,20 @@ class _RandomScorer(_Scorer):
 
         thread_map(score, voxel_blocks(solution.clock))
 
-    def _fit_accuracy(self) -> Array:
+    def _fit_accuracy(self, effects: _Effects) -> Array:
         """Also fills `total` and `drifts`, while the series are at hand."""
+        error = np.zeros(self.scans.n_voxels)
 
-        def error(voxels: slice) -> Array:
-            errors = []
+        def score(block: tuple[int, Voxels]) -> None:
+            voxels, stimulus = block[1], effects(*block)
             for (run, rows), drift in zip(self.scans.parts, self.drifts, strict=True):
-                y = self.scans.y[rows, voxels].copy()
+                y = np.ascontiguousarray(columns(self.scans.y[rows], voxels))
                 self.total[voxels] += sum_of_squares(y)
                 drift[:, voxels] = run.data_basis.T.astype(np.float32) @ y
-                errors.append(_error(run, y, self.stimulus[rows, voxels], run.data_basis, run.design_basis))
-            return np.sum(errors, axis=0)
+                error[voxels] += _error(run, y, stimulus[rows], run.data_basis, run.design_basis)
 
-        errors = np.concatenate(thread_map(error, chunks(self.scans.n_voxels, _SERIES)))
-        return 1 - errors / self.total
+        thread_map(score, voxel_blocks(self.scans.clock, _SERIES))
+        return 1 - error / self.total
 
     def _prediction_accuracies(self) -> tuple[Array, Array]:
         counts = np.array([run.timing.kept.sum() for run in self.scans.runs])
@@ -188,28 +190,33 @@ def inner_accuracy(
     whole = [run.design_basis for run in scans.runs] if target is None else target
     bases = [orthonormal(basis, timing.kept) for basis, timing in zip(whole, seen.timings, strict=True)]
     prediction = held_out_prediction(predictor, scans, events, folds)
-    r2 = _r2(seen, prediction, bases, bases)
+    r2 = _r2(seen, _stored(prediction), bases, bases)
     return Accuracy(r2, _evidence(seen, prediction, bases, r2 > 0))
 
 
-def _r2(scans: Scans, stimulus: Array, of_data: Sequence[Array], of_stimulus: Sequence[Array]) -> Array:
+def _stored(stimulus: Array) -> _Effects:
+    return lambda _clock, voxels: columns(stimulus, voxels)
+
+
+def _r2(scans: Scans, effects: _Effects, of_data: Sequence[Array], of_stimulus: Sequence[Array]) -> Array:
     """R² after projecting one basis per run out of the data, and one out of the stimulus effects."""
+    total, error = np.full((2, scans.n_voxels), 1e-300)
 
-    def score(voxels: slice) -> Array:
-        total, error = np.full((2, voxels.stop - voxels.start), 1e-300)
+    def score(block: tuple[int, Voxels]) -> None:
+        voxels, stimulus = block[1], effects(*block)
         for (run, rows), data, model in zip(scans.parts, of_data, of_stimulus, strict=True):
-            y = scans.y[rows, voxels].copy()
-            total += sum_of_squares(run.residual(y, data))
-            error += _error(run, y, stimulus[rows, voxels], data, model)
-        return np.asarray(1 - error / total)
+            y = np.ascontiguousarray(columns(scans.y[rows], voxels))
+            total[voxels] += sum_of_squares(run.residual(y, data))
+            error[voxels] += _error(run, y, stimulus[rows], data, model)
 
-    return np.concatenate(thread_map(score, chunks(scans.n_voxels, _SERIES)))
+    thread_map(score, voxel_blocks(scans.clock, _SERIES))
+    return np.asarray(1 - error / total)
 
 
 def _error(run: Run, y: Array, stimulus: Array, of_data: Array, of_stimulus: Array) -> Array:
-    """The squared error after projecting a basis out of each. `y` is overwritten."""
+    """The squared error after projecting a basis out of each."""
     if of_data is of_stimulus:
-        return sum_of_squares(run.residual(np.subtract(y, stimulus, out=y), of_data))
+        return sum_of_squares(run.residual(y - stimulus, of_data))
     return sum_of_squares(run.residual(y, of_data) - run.residual(stimulus, of_stimulus))
 
 

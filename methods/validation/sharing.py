@@ -50,6 +50,7 @@ class _Team:
             shared = _Shared(*(getattr(statistics, item.name) for item in fields(Statistics)))
             for estimator, design in self.members.values():
                 yield Solution(design, estimator.model.solve(shared, design), scans.clock)
+            del statistics, shared  # Or they would stay in memory beside the next fold's.
 
 
 class _Shared(Statistics):
