@@ -4,15 +4,20 @@ BLAS is held to one thread and the pieces never depend on the number of threads,
 bit-identical results. Compiled kernels use `nogil=True` and run through here, never `parallel=True`.
 """
 
+import ctypes
+import importlib
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import lru_cache
-from typing import TypeVar
+from functools import cache, lru_cache
+from importlib.machinery import PathFinder
+from itertools import islice
+from typing import TypeVar, cast
 
+import scipy
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -28,6 +33,17 @@ def _controller(_n_modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@cache
+def _load_scipys_blas() -> None:
+    """It must be loaded before it can be limited. Its library alone is far quicker to load than `scipy.linalg`."""
+    spec = PathFinder.find_spec("cython_blas", [os.path.join(folder, "linalg") for folder in scipy.__path__])
+    if spec and spec.origin:
+        with suppress(OSError):
+            ctypes.CDLL(spec.origin)
+            return
+    importlib.import_module("scipy.linalg")
+
+
 def own_cores() -> int:
     """The cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -36,8 +52,7 @@ def own_cores() -> int:
 @contextmanager
 def threads(n: int) -> Iterator[None]:
     """Let the methods use `n` threads inside this block."""
-    import scipy.linalg  # noqa: F401  Its BLAS must be loaded before it can be limited.
-
+    _load_scipys_blas()
     token = _threads.set(n)
     try:
         with _controller(len(sys.modules)).limit(limits=1):
@@ -57,6 +72,23 @@ def thread_map(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         return [function(piece) for piece in pieces]
     with ThreadPoolExecutor(min(n, len(pieces)), initializer=_threads.set, initargs=(1,)) as pool:
         return list(pool.map(function, pieces))
+
+
+def meanwhile(chore: Callable[[], object], work: Callable[[], R]) -> R:
+    """The result of `work`, with a `chore` done beside it if there is a thread to spare."""
+    return cast(R, thread_map(lambda call: call(), (chore, work))[1])
+
+
+def ahead(items: Iterator[T]) -> Iterator[T]:
+    """The items. If there is a thread to spare, each is made while the one before it is in use."""
+    if _threads.get() == 1:
+        yield from items
+        return
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(list, islice(items, 1))
+        while ready := coming.result():
+            coming = pool.submit(list, islice(items, 1))
+            yield from ready
 
 
 def chunks(n: int, size: int = CHUNK) -> list[slice]:

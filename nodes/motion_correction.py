@@ -12,10 +12,12 @@ from ..formats.sidecars import write_json
 from ..formats.spaces import Grid, Space
 from ..methods.arrays import Array
 from ..methods.errors import AnalysisError, listed
+from ..methods.parallel import meanwhile
 from ..methods.registration.alignment import THIN, Reference, thin_axis
 from ..methods.registration.motion import estimate_motion, lowpass, realign, typical_volume
 from ..methods.registration.rigid import poses_of, voxel_sizes
 from ..methods.registration.slices import estimate_slice_motion, realign_slices, volume_parameters
+from ..methods.registration.splines import load_kernels
 from ..methods.registration.zarahn import END_VOLUMES, compensate_motion
 from ..methods.timing import Timing
 from .core.job import Job
@@ -172,7 +174,7 @@ def _register(
     written, motions, first = [], [], grids[0]
     seen, films = np.ones(first.shape, bool), Films(grids, timings)
     for index, (image, grid, timing) in enumerate(zip(job.inputs.series, grids, timings, strict=True)):
-        films.take("Before", index, series := grid.unflatten(image.read()))
+        films.take("Before", index, series := grid.unflatten(meanwhile(load_kernels, image.read)))
         try:
             if index == 0:
                 volume = typical_volume(series, timing.kept) if params.reference is None else params.reference

@@ -1,30 +1,39 @@
 """Interpolating every slice to one time per volume, with a windowed sinc (Kay et al. 2008, "Data Preprocessing")."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array
 from ..parallel import chunks, thread_map
 
 HALF_WIDTH = 32  # Volumes. So wide a kernel leaves the spectrum of the noise flat to 0.94 of the Nyquist frequency.
 _KAISER_BETA = 6.0
-_BAND_ROWS = 128
+_BAND_ROWS = 32
+_PIECE = 2**16  # Values worked on at once, to stay in the cache.
 
 
-def shift_matrix(n: int, shift: float) -> Array:
+@lru_cache(maxsize=32)
+def _bands(n: int, shift: float) -> list[tuple[slice, slice, Array]]:
     """The (n, n) matrix that takes samples at 0, 1, ... to values at `shift`, 1 + `shift`, ..., for |shift| <= 1.
 
-    The series is continued past each end by its mirror image, so one end never reaches the other.
+    It comes as (rows, columns, values), outside which it is zero. The series is continued past each end by its mirror
+    image, so one end never reaches the other.
     """
     taps = np.arange(-HALF_WIDTH, HALF_WIDTH + 1)
     distance = taps - shift
     kernel = np.sinc(distance) * np.i0(_KAISER_BETA * np.sqrt(1 - (distance / (HALF_WIDTH + 1)) ** 2))
-    rows = np.arange(n)[:, None]
-    sources = np.pad(np.arange(n), HALF_WIDTH, mode="symmetric")[rows + taps + HALF_WIDTH]
-    matrix = np.zeros((n, n), np.float32)
-    np.add.at(matrix, (rows, sources), (kernel / kernel.sum()).astype(np.float32))
-    return matrix
+    sources = sliding_window_view(np.pad(np.arange(n), HALF_WIDTH, mode="symmetric"), len(taps))
+    bands = []
+    for rows in chunks(n, _BAND_ROWS):
+        own = sources[rows] - (first := sources[rows].min())
+        height, width = len(own), own.max() + 1
+        cells = own + width * np.arange(height)[:, None]
+        values = np.bincount(cells.ravel(), np.tile(kernel / kernel.sum(), height), height * width)
+        bands.append((rows, slice(first, first + width), values.reshape(height, width).astype(np.float32)))
+    return bands
 
 
 def shift_series(y: Array, shift: float) -> Array:
@@ -33,11 +42,9 @@ def shift_series(y: Array, shift: float) -> Array:
     if not finite.all():
         mean = np.where(finite, y, 0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1).astype(np.float32)
         return np.where(finite, shift_series(np.where(finite, y, mean), shift), np.nan)
-    matrix, change = shift_matrix(len(y), shift), y - y[0]
-    shifted = np.empty_like(change)
-    for rows in chunks(len(y), _BAND_ROWS):
-        band = slice(max(rows.start - HALF_WIDTH, 0), rows.stop + HALF_WIDTH)
-        np.matmul(matrix[rows, band], change[band], out=shifted[rows])
+    change, shifted = y - y[0], np.empty_like(y)
+    for rows, columns, values in _bands(len(y), shift):
+        np.matmul(values, change[columns], out=shifted[rows])
     shifted += y[0]
     return shifted
 
@@ -57,7 +64,9 @@ def correct_slice_timing(
     def correct(index: int) -> None:
         if shift := (reference - slice_times[index]) / tr:
             frames = slices[index]
-            frames[:] = shift_series(frames.reshape(len(frames), -1), shift).reshape(frames.shape)
+            for lines in chunks(frames.shape[1], 1 + _PIECE // frames[:, 0].size):
+                y = np.ascontiguousarray(frames[:, lines])
+                frames[:, lines] = shift_series(y.reshape(len(y), -1), shift).reshape(y.shape)
 
     thread_map(correct, range(len(slices)))
     return corrected

@@ -131,7 +131,7 @@ class Reference:
         axes = [_interior(n, stride) for n, stride in zip(spline.shape, spline.strides, strict=True)]
         points = np.array(np.meshgrid(*axes[::-1], indexing="ij"), np.float32)[::-1].reshape(3, -1)
         gradient = spline.gradient(points).T @ np.linalg.inv(self.affine[:3, :3])
-        steepest = np.sort(np.argsort(-np.square(gradient).sum(axis=1), kind="stable")[: scale.n_points])
+        steepest = _largest(np.einsum("pa,pa->p", gradient, gradient), scale.n_points)
         points, gradient = points[:, steepest], gradient[steepest]
         values, ones = spline.at(points), np.ones(len(steepest), np.float32)
         if (standard := standardised(values, ones)) is None:
@@ -153,6 +153,13 @@ class Reference:
             if settled := bool(np.abs(step).max() < level.tolerance_mm):
                 break
         return Alignment(pose, float(1 - weights @ np.square(residual) / weights.sum() / 2), settled)
+
+
+def _largest(values: Array, n: int) -> Array:
+    """The indices, in order, of the `n` largest values. Of equal ones the first are taken."""
+    beaten = max(len(values) - n, 0)
+    contenders = np.flatnonzero(values >= np.partition(values, beaten)[beaten])
+    return np.sort(contenders[np.argsort(-values[contenders], kind="stable")[:n]])
 
 
 def _interior(n: int, stride: int) -> Array:

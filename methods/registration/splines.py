@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..arrays import Array
+from ..parallel import thread_map
 
 _PAD = 2
 _NEGLIGIBLE = 1e-8  # Smaller weights would make denormal numbers, which are slow.
@@ -51,7 +52,7 @@ class Spline:
     def gradient(self, positions: Array) -> Array:
         """(3, n): the change per voxel along each axis."""
         steps = np.eye(3, dtype=np.float32)[:, :, None] / 8
-        return np.array([4 * (self.at(positions + step) - self.at(positions - step)) for step in steps])
+        return np.array(thread_map(lambda step: 4 * (self.at(positions + step) - self.at(positions - step)), steps))
 
     def on_grid(self, matrix: Array, shape: Sequence[int]) -> Array:
         """The volume of `shape` whose voxels the 4 x 4 `matrix` takes to positions."""
@@ -62,6 +63,11 @@ class Spline:
             self.coefficients, self._frame, np.array(matrix, float, order="C"), shape[0], values.reshape(shape[2], -1)
         )
         return values.T
+
+
+def load_kernels() -> None:
+    """Load the compiled code, which otherwise holds up the first spline for a second."""
+    Spline.through(np.ones((1, 1, 1))).on_grid(np.eye(4), (1, 1, 1))
 
 
 def blur(volume: Array, sigmas: Sequence[float]) -> Array:
