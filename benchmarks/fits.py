@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from measuring import Cost, Row, of_call
+from measuring import Cost, Row, header, judged, of_call
 from scipy import optimize, signal
 
 from hemofit.methods.designs.msequence import shifted_binary, trial_events
@@ -71,7 +71,8 @@ def ours(task: str, model: str, noise: str, n_voxels: int = VOXELS, n_runs: int 
         scans, runs = Scans.of(y, [RUN] * n_runs, "none", copy=False), [events()] * n_runs
         if task == "cross-validate":
             folds = make_folds(scans.timings, "random", 10)
-            return cross_validate_all([estimator, Estimator(MODELS["svd"])], scans, runs, folds)[0].r2_fit
+            both = cross_validate_all([estimator, Estimator(MODELS["svd"])], scans, runs, folds)
+            return both[0].r2_fit, np.array([scores.r2_cv[:SAMPLE] for scores in both])
         fit = estimator.fit(scans, runs)
         statistics, coefficients = fit.weighted.statistics, fit.solution.coefficients
         if task == "test":
@@ -122,7 +123,31 @@ def levenberg_marquardt() -> Callable[[], Any]:
     return lambda: np.array([fit(voxel) for voxel in range(SAMPLE)])
 
 
+def by_deleting_rows() -> np.ndarray:
+    """(FIR and SEPSVD, sample): the prediction accuracy from plain least squares on each fold's own rows."""
+    x, y = design("fir"), series(1024)[:, :SAMPLE].astype(float)
+    errors = np.zeros((2, SAMPLE))
+    for held_out in make_folds([TIMING], "random", 10).held_out:
+        seen = np.setdiff1d(np.arange(len(y)), held_out)
+        fir = np.linalg.lstsq(x[seen], y[seen])[0]
+        errors[0] += ((y[held_out] - x[held_out] @ fir) ** 2).sum(0)
+        for voxel, kernel in enumerate(np.linalg.svd(fir[:252].T.reshape(-1, 12, 21))[2][:, 0]):
+            small = np.hstack([x[:, :252].reshape(-1, 12, 21) @ kernel, x[:, 252:]])
+            predicted = small[held_out] @ np.linalg.lstsq(small[seen], y[seen, voxel])[0]
+            errors[1, voxel] += ((y[held_out, voxel] - predicted) ** 2).sum()
+    return 1 - errors / (len(y) * y.var(0))
+
+
+def limit_mb(n_voxels: int, n_runs: int = 1) -> float:
+    """Three times the data, and 500 MB."""
+    return 3 * n_voxels * n_runs * TIMING.n_volumes * 4 / 2**20 + 500
+
+
 def rows() -> Iterator[Row]:
+    return (replace(row, limit_mb=limit_mb(VOXELS)) for row in _rows())
+
+
+def _rows() -> Iterator[Row]:
     ols = of_call(nilearn, "fir", "ols", repeats=2)
     fir = of_call(ours, "fit", "fir", "white", repeats=3)
     gap = np.abs(fir.result[0] - ols.result[0]).max()
@@ -141,11 +166,10 @@ def rows() -> Iterator[Row]:
     agreement = f"its error or less in {reached.sum()} of {SAMPLE} voxels, {reached[::10].sum()} of 4 responsive"
     yield Row("SEPNL", f"scipy LM, scaled from {SAMPLE} voxels", nonlinear, scaled, 300, reached[::10].all(), agreement)
 
-    folded = of_call(ours, "cross-validate", "fir", "white")
-    gap = np.abs(folded.result - ols.result[1]).max()
-    yield Row(
-        "10 folds of FIR and SEPSVD", "one nilearn OLS", folded, ols, 0.25, gap < 1e-3, f"fit R² within {gap:.0e}"
-    )
+    folded = of_call(ours, "cross-validate", "fir", "white", repeats=2)
+    gaps = np.abs(folded.result[0] - ols.result[1]).max(), np.abs(folded.result[1] - by_deleting_rows()).max()
+    agreement = f"fit R² within {gaps[0]:.0e}; held-out R² within {gaps[1]:.0e} of refitting {SAMPLE} voxels"
+    yield Row("10 folds of FIR and SEPSVD", "one nilearn OLS", folded, ols, 0.25, max(gaps) < 1e-3, agreement)
 
     for model, name in (("fir", "FIR"), ("canonical", "Canonical GLM")):
         auto, ar1 = of_call(ours, "test", model, "auto"), of_call(nilearn, model, "ar1")
@@ -155,16 +179,13 @@ def rows() -> Iterator[Row]:
 
 def growth() -> Iterator[str]:
     """The FIR with `noise: auto`, at ten times the voxels and at ten times the runs."""
-    yield (
-        "| Voxels | Runs | Time | Against the first row | Peak memory | Limit: 3 x data + 500 MB |\n"
-        + "| --- " * 6
-        + "|"
-    )
+    yield header("Voxels", "Runs", "Time", "Against the first row", "Peak memory", "Limit: 3 x data + 500 MB")
     first: Cost | None = None
-    for n_voxels, n_runs in ((16384, 1), (163840, 1), (16384, 10)):
-        cost = of_call(ours, "test", "fir", "auto", n_voxels, n_runs)
-        first, limit = first or cost, 3 * n_voxels * n_runs * 1020 * 4 / 2**20 + 500
+    for n_voxels, n_runs in ((VOXELS // 4, 1), (VOXELS // 4 * 10, 1), (VOXELS // 4, 10)):
+        cost, limit = of_call(ours, "test", "fir", "auto", n_voxels, n_runs), limit_mb(n_voxels, n_runs)
+        first = first or cost
+        factor = cost.seconds / first.seconds
         yield (
-            f"| {n_voxels:,} | {n_runs} | {cost.seconds:.2f} s | {cost.seconds / first.seconds:.1f}x | "
-            f"{cost.peak_mb:,.0f} MB | {limit:,.0f} MB{'' if cost.peak_mb < limit else ' **missed**'} |"
+            f"| {n_voxels:,} | {n_runs} | {cost.seconds:.2f} s | {judged(f'{factor:.1f}x', factor <= 10)} | "
+            f"{cost.peak_mb:,.0f} MB | {judged(f'{limit:,.0f} MB', cost.peak_mb < limit)} |"
         )

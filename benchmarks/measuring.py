@@ -1,5 +1,6 @@
 """What the benchmarks share: where the real scans are, and the time and memory of a piece of work."""
 
+import math
 import multiprocessing
 import os
 import resource
@@ -12,10 +13,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hemofit.methods.parallel import own_cores
+
 os.environ["NIPYPE_NO_ET"] = "1"
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Like any installed package, ours is timed with its bytecode.
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("HEMOFIT_DATA") or ROOT.parent / "shared" / "data")
-CORES = len(os.sched_getaffinity(0))
+CORES = own_cores()
 # A small process in between, since a child inherits the peak memory of the one that starts it.
 _MEASURE = """
 import resource, subprocess, sys, time
@@ -23,6 +27,14 @@ began = time.perf_counter()
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
 """
+
+
+def header(*names: str) -> str:
+    return f"| {' | '.join(names)} |\n{'| --- ' * len(names)}|"
+
+
+def judged(text: str, met: bool) -> str:
+    return text if met else f"{text} **missed**"
 
 
 @dataclass(frozen=True)
@@ -36,7 +48,7 @@ class Cost:
 
 @dataclass(frozen=True)
 class Row:
-    """`target` is the least ratio of the peer's time to ours."""
+    """`target` is the least ratio of the peer's time to ours, and `limit_mb` the most memory that we may take."""
 
     work: str
     peer_name: str
@@ -45,14 +57,16 @@ class Row:
     target: float
     agrees: bool
     agreement: str
+    limit_mb: float = math.inf
 
-    HEADER = "| Work | Peer | hemofit | Peer's | Speed-up | Target | Agreement |\n" + "| --- " * 7 + "|"
+    HEADER = header("Work", "Peer", "hemofit", "Peer's", "Speed-up", "Target", "Agreement")
 
     def __str__(self) -> str:
         ratio = self.peer.seconds / self.ours.seconds
         costs = " | ".join(f"{cost.seconds:,.2f} s, {cost.peak_mb:,.0f} MB" for cost in (self.ours, self.peer))
-        target = f"{self.target:g}x{' **missed**' * (ratio < self.target)}"
-        agreement = self.agreement + " **missed**" * (not self.agrees)
+        target, agreement = judged(f"{self.target:g}x", ratio >= self.target), judged(self.agreement, self.agrees)
+        if self.limit_mb < math.inf:
+            target += judged(f", {self.limit_mb:,.0f} MB", self.ours.peak_mb <= self.limit_mb)
         return f"| {self.work} | {self.peer_name} | {costs} | {ratio:.3g}x | {target} | {agreement} |"
 
 

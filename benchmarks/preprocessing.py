@@ -1,8 +1,8 @@
-"""Motion correction and slice timing against niimath, file to file: python benchmarks/preprocessing.py
+"""Motion correction and slice timing against niimath, file to file: python benchmarks/speed.py preprocessing
 
 Both programs use all cores, read a .nii.gz and write an uncompressed float32 .nii. Ours is the whole step, with its
-figures, as it runs within an analysis: Python, Nipype and Numba are loaded already. Each row also gives its time as
-a process of its own, which has to load them.
+figures. It is timed twice: as it runs within an analysis, where Python, Nipype and Numba are loaded already, and as a
+process of its own, which has to load them.
 """
 
 import json
@@ -18,7 +18,7 @@ import numpy as np
 from measuring import CORES, DATA, Cost, Row, of_call, of_command
 
 RUNS = {"studyforrest": DATA / "task/studyforrest/bold.nii.gz", "multiband": DATA / "rest/multiband_bold.nii.gz"}
-REPEATS = 2  # The quicker counts; the first also loads or compiles the kernels.
+REPEATS = 3  # The quickest counts; the first also loads or compiles the kernels.
 _STEP = """
 import json, sys
 from hemofit.nodes.core.registry import step_class
@@ -26,19 +26,19 @@ step_class(sys.argv[1])(**json.loads(sys.argv[2])).run(cwd=sys.argv[3])
 """
 
 
-def motion_correction(name: str) -> Row:
+def motion_correction(name: str) -> list[Row]:
     """Both align to volume 5. They agree if our median tSNR in the brain is at least 98% of the peer's."""
     bold = RUNS[name]
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        ours, alone = _ours("motion_correction", folder, in_series=str(bold), reference=5)
+        ours = _ours("motion_correction", folder, in_series=str(bold), reference=5)
         peer, brain = _niimath(bold, folder, "-moco", "-ref", "5"), _brain(bold)
         tsnr = [np.median(_tsnr(_series(folder / file, brain))) for file in ("series0.nii", "peer.nii")]
-    work, agreement = f"Motion correction, {name} {alone}", f"median tSNR {tsnr[0]:.1f} against {tsnr[1]:.1f}"
-    return Row(work, "niimath `-moco`", ours, peer, 1, bool(tsnr[0] >= 0.98 * tsnr[1]), agreement)
+    agreement = bool(tsnr[0] >= 0.98 * tsnr[1]), f"median tSNR {tsnr[0]:.1f} against {tsnr[1]:.1f}"
+    return [Row(f"Motion correction, {name}, {how}", "niimath `-moco`", ours[how], peer, 1, *agreement) for how in ours]
 
 
-def slice_timing() -> Row:
+def slice_timing() -> list[Row]:
     """They agree if, away from the ends of the run, the changes that they make correlate at 0.99 or more."""
     bold = RUNS["multiband"]
     sidecar = json.loads(bold.with_name("multiband_bold.json").read_text())
@@ -47,18 +47,19 @@ def slice_timing() -> Row:
         folder = Path(scratch)
         timing = {"tr": sidecar["RepetitionTime"], "n_volumes": nib.load(bold).shape[3], "slice_times": times}
         (folder / "given.json").write_text(json.dumps(timing))
-        ours, alone = _ours("slice_timing", folder, in_series=str(bold), in_timing=str(folder / "given.json"))
+        ours = _ours("slice_timing", folder, in_series=str(bold), in_timing=str(folder / "given.json"))
         peer = _niimath(bold, folder, "-stc", "--slicetiming", ",".join(map(str, times)), "-tzero", "0")
         brain = _brain(bold)
         raw, *corrected = (_series(path, brain) for path in (bold, folder / "series0.nii", folder / "peer.nii"))
     r = np.corrcoef([(series - raw)[:, 10:-10].ravel() for series in corrected])[0, 1]
-    work, agreement = f"Slice timing, multiband {alone}", f"the corrections correlate at {r:.3f}"
-    return Row(work, "niimath `-stc`", ours, peer, 1, bool(r >= 0.99), agreement)
+    agreement = bool(r >= 0.99), f"the corrections correlate at {r:.3f}"
+    return [Row(f"Slice timing, multiband, {how}", "niimath `-stc`", ours[how], peer, 1, *agreement) for how in ours]
 
 
 def rows() -> Iterator[Row]:
-    yield from map(motion_correction, RUNS)
-    yield slice_timing()
+    for name in RUNS:
+        yield from motion_correction(name)
+    yield from slice_timing()
 
 
 def _step(kind: str, inputs: dict[str, Any], folder: Path) -> Callable[[], None]:
@@ -70,12 +71,12 @@ def _step(kind: str, inputs: dict[str, Any], folder: Path) -> Callable[[], None]
     return run
 
 
-def _ours(kind: str, folder: Path, **inputs: object) -> tuple[Cost, str]:
-    """The step's cost, and a remark on its time as a process."""
+def _ours(kind: str, folder: Path, **inputs: object) -> dict[str, Cost]:
     inputs["num_threads"] = CORES
-    cost = of_call(_step, kind, inputs, folder, repeats=REPEATS)
-    alone = of_command(sys.executable, "-c", _STEP, kind, json.dumps(inputs), folder)
-    return cost, f"({alone.seconds:.2f} s with start-up)"
+    return {
+        "within an analysis": of_call(_step, kind, inputs, folder, repeats=REPEATS),
+        "as a new process": of_command(sys.executable, "-c", _STEP, kind, json.dumps(inputs), folder, repeats=REPEATS),
+    }
 
 
 def _niimath(bold: Path, folder: Path, *operation: str) -> Cost:
@@ -95,9 +96,3 @@ def _series(path: Path, mask: np.ndarray) -> np.ndarray:
 def _tsnr(series: np.ndarray) -> np.ndarray:
     """A voxel that was given up counts as 0."""
     return series.mean(axis=1) / np.maximum(series.std(axis=1), 1e-9)
-
-
-if __name__ == "__main__":
-    print(Row.HEADER)
-    for row in rows():
-        print(row, flush=True)

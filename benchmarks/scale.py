@@ -1,4 +1,4 @@
-"""How the engine scales with subjects and with cores: `python benchmarks/scale.py [SMALL LARGE]`.
+"""How the engine scales with subjects, `python benchmarks/scale.py [SMALL LARGE]`, and with cores, in `make bench`.
 
 Every figure is the wall time of a whole `hemofit run` process. Run it on an idle machine with two cores or more.
 """
@@ -8,16 +8,18 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from measuring import header, judged
 
 TR = 2.0
 LINEAR = 1.25  # Most that the time per subject may grow from the small study to the large one.
 SPEEDUP = 1.7
 SMALL_STEPS = "{drift: , glm: {noise: white, jackknife: 0, contrasts: {a: a}}}"
+BOTH_CORES = 1.1  # The least gain on one subject that shows the second core at work.
 LARGE_STEPS = "{brain_mask: , drift: , glm: , fir: {from: drift}}"
 
 
@@ -49,7 +51,6 @@ def timed(*arguments: object, cores: Collection[int] = (), ends: str = "") -> fl
         [sys.executable, *map(str, arguments)],
         capture_output=True,
         text=True,
-        env=os.environ | {"NIPYPE_NO_ET": "1"},
         preexec_fn=(lambda: os.sched_setaffinity(0, cores)) if cores else None,
     )
     if done.returncode or not done.stdout.strip().endswith(ends):
@@ -91,20 +92,22 @@ def subjects(folder: Path, small: int, large: int) -> list[bool]:
     return met
 
 
-def cores(folder: Path, n: int = 8) -> list[bool]:
-    config, available = (
-        write_study(folder / "heads", n, (32, 32, 20, 300), LARGE_STEPS),
-        sorted(os.sched_getaffinity(0)),
-    )
-    run(config, "--subject", "s1")  # Compiles the kernels.
-    one, two = (run(config, "--set", f"output=on{k}", cores=available[:k]) for k in (1, 2))
-    text = f"{n} subjects: {one:.1f} s on one core, {two:.1f} s on two, {one / two:.2f}x (at least {SPEEDUP}x)"
-    return [verdict(text, one / two >= SPEEDUP)]
+def cores(n: int = 8, shape: tuple[int, ...] = (32, 32, 20, 300)) -> Iterator[str]:
+    """Several subjects, and then one that is four times as large."""
+    yield header("Subjects", "One core", "Two cores", "Gain", "Target")
+    available, large = sorted(os.sched_getaffinity(0)), (2 * shape[0], 2 * shape[1], *shape[2:])
+    for n_subjects, size, target in ((n, shape, SPEEDUP), (1, large, BOTH_CORES)):
+        with tempfile.TemporaryDirectory() as name:
+            config = write_study(Path(name) / "heads", n_subjects, size, LARGE_STEPS)
+            run(config, "--subject", "s1")  # Compiles the kernels.
+            one, two = (run(config, "--set", f"output=on{k}", cores=available[:k]) for k in (1, 2))
+        met = judged(f"{target}x", one / two >= target)
+        yield f"| {n_subjects} | {one:.1f} s | {two:.1f} s | {one / two:.2f}x | {met} |"
 
 
 def main(small: int = 100, large: int = 1000) -> int:
     with tempfile.TemporaryDirectory() as name:
-        met = subjects(Path(name), small, large) + cores(Path(name))
+        met = subjects(Path(name), small, large)
     return 0 if all(met) else 1
 
 

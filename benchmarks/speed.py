@@ -1,20 +1,30 @@
-"""Speed and memory against peers, as a Markdown table: python benchmarks/speed.py [fits|preprocessing|studies|growth]
+"""Speed and memory, as Markdown tables: python benchmarks/speed.py [SECTION ...]
 
-Run it on an idle machine. Each row runs both sides on the same data and cores, and checks that they agree.
+The sections are fits, preprocessing, studies, growth, cores and compiling. Run it on an idle machine. Each row against
+a peer runs both sides on the same data and cores, and checks that they agree.
 """
 
 import sys
 
+import compiling
 import fits
 import preprocessing
+import scale
 import studies
 from measuring import CORES, Row
 
-TABLES = {"fits": fits.rows, "preprocessing": preprocessing.rows, "studies": studies.rows}
+PEERS = {"fits": fits.rows, "preprocessing": preprocessing.rows, "studies": studies.rows}
+TABLES = {"growth": fits.growth, "cores": scale.cores, "compiling": compiling.table}
 
 if __name__ == "__main__":
-    asked = sys.argv[1:] or [*TABLES, "growth"]
-    print(f"{CORES} cores\n\n{Row.HEADER}")
-    for name in asked:
-        for line in ("", *fits.growth()) if name == "growth" else TABLES[name]():
-            print(line, flush=True)
+    asked = sys.argv[1:] or [*PEERS, *TABLES]
+    if unknown := [name for name in asked if name not in PEERS | TABLES]:
+        sys.exit(f"there is no section {unknown[0]!r}; choose from: {', '.join(PEERS | TABLES)}")
+    print(f"{CORES} cores")
+    if PEERS.keys() & asked:
+        print(f"\n{Row.HEADER}")
+    for name, lines in (PEERS | TABLES).items():
+        if name in asked:
+            print(end="\n" * (name in TABLES))
+            for line in lines():
+                print(line, flush=True)

@@ -4,7 +4,9 @@ import json
 import shutil
 import sys
 import tempfile
+import zlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +15,21 @@ import numpy as np
 import rest
 from measuring import DATA, ROOT, Row, of_call, of_command
 
-from hemofit.methods.audit.designs import pretend_events
-from hemofit.methods.fitting.contrasts import Contrast
-from hemofit.methods.fitting.estimator import Estimator
+from hemofit import pipeline
+from hemofit.methods.audit.designs import PRETEND, Family
+from hemofit.methods.audit.tally import examine, levels_with, pooled
+from hemofit.methods.audit.trials import Examiner, Task, Trial, draw_trial
+from hemofit.methods.events import Events
+from hemofit.methods.fitting.scans import Scans
 from hemofit.methods.models.canonical import Canonical
-from hemofit.methods.noise.auto import Auto
+from hemofit.methods.thresholds.base import Case
+from hemofit.methods.thresholds.voxelwise import Bonferroni
+from hemofit.nodes.glm import Glm
 
 HEMOFIT = (sys.executable, "-m", "hemofit.pipeline")
 CONTRASTS = {"faces": "face - house", "scenes": "scene - scramble"}
+FAMILIES: tuple[Family, ...] = ("slow_blocks", "fast_blocks", "random_events")
+TASK = Task(contrasts={"c": PRETEND})
 _NILEARN = """
 import json, sys, warnings
 from nilearn.glm.first_level import FirstLevelModel
@@ -34,27 +43,66 @@ model.generate_report(contrasts).save_as_html(f"{out}/report.html")
 """
 
 
-def audit_loop(ours: bool, n_designs: int = 300) -> Callable[[], Any]:
-    (scans,), rng = rest.load("coarse"), np.random.default_rng(0)
-    families = ("slow_blocks", "fast_blocks", "random_events")
-    designs = [pretend_events(families[n % 3], scans.timings[0], rng) for n in range(n_designs)]
-    estimator, contrast = Estimator(Canonical(), Auto()), {"c": Contrast(np.ones((1, 1)))}
-
-    def p(events: Any) -> np.ndarray:
-        if ours:
-            return estimator.test(scans, [events], contrast)["c"].p
-        return rest.nilearn_ar1(scans, Canonical().design(scans.timings, [events]).x).p
-
-    p(designs[0])
-    return lambda: np.array([p(events)[::50] for events in designs])
+def _rng(family: Family, purpose: str) -> np.random.Generator:
+    return np.random.default_rng(zlib.crc32(f"{family} {purpose}".encode()))
 
 
-def audit() -> Row:
-    ours, peer = of_call(audit_loop, True), of_call(audit_loop, False)
-    r = np.corrcoef(ours.result.ravel(), peer.result.ravel())[0, 1]
-    return Row(
-        "Audit of `rest/coarse`, 300 designs", "nilearn AR(1) loop", ours, peer, 2, r > 0.8, f"p correlates at {r:.2f}"
+def our_audit(n_each: int) -> Callable[[], Any]:
+    """What `null_audit` does with the default `glm`: draw, fit, correct and tally. Each family's last map is kept."""
+    (scans,), tester, last = rest.load("coarse"), Glm.estimator(Glm.Params(), {}), {}
+
+    class Recording(Examiner):
+        def cases(self, trial: Trial, scans: Scans) -> dict[str, Case]:
+            cases = super().cases(trial, scans)
+            last[self.family] = trial.events[0], cases["t"].p
+            return cases
+
+    def work(n: int) -> Any:
+        examiners, rules = [Recording(tester, scans, family, TASK) for family in FAMILIES], {"": Bonferroni()}
+        found = [examine(e, rules, n, levels_with([]), partial(_rng, e.family), sensitivity=False) for e in examiners]
+        return pooled([part.tallies[""] for part in found]).fp1(0.05), last
+
+    work(1)
+    return partial(work, n_each)
+
+
+def nilearn_audit(n_each: int) -> Callable[[], Any]:
+    """The same designs, with nothing counted but the voxels under 0.05."""
+    (scans,), last = rest.load("coarse"), {}
+
+    def rate(family: Family, index: int) -> float:
+        events = draw_trial(family, scans.timings, TASK, _rng(family, f"design {index}")).events
+        last[family] = rest.nilearn_ar1(scans, Canonical().design(scans.timings, events).x).p
+        return float((last[family] <= 0.05).mean())
+
+    rate(FAMILIES[0], 0)
+    return lambda: (np.array([rate(family, index) for family in FAMILIES for index in range(n_each)]), last)
+
+
+def p_of_the_step(events: Events, folder: Path) -> np.ndarray:
+    """The p values that `hemofit run` writes for these events on `rest/coarse`, within its mask."""
+    (name,), tr = rest.SETS["coarse"]
+    lines = [f"{onset}\t{duration}\t{PRETEND}\n" for onset, duration in zip(events.onset, events.duration, strict=True)]
+    folder.mkdir()
+    (folder / "events.tsv").write_text("onset\tduration\ttrial_type\n" + "".join(lines))
+    run = {"bold": str(DATA / "rest" / name), "events": str(folder / "events.tsv"), "tr": tr}
+    steps = {"glm": {"contrasts": TASK.contrasts, "jackknife": 0}}
+    done = pipeline.run({"input": {"runs": [run]}, "output": str(folder / "out"), "steps": steps}, quiet=True)
+    p, z = (nib.load(done.find(f"*stat-{stat}_statmap.nii.gz")[0]).get_fdata().ravel("F") for stat in "pz")
+    return p[np.nan_to_num(z) != 0]
+
+
+def audit(folder: Path, n_each: int = 100) -> Row:
+    ours, peer = of_call(our_audit, n_each), of_call(nilearn_audit, n_each)
+    (rates, maps), (peer_rates, peer_maps) = ours.result, peer.result
+    gap = max(np.abs(p_of_the_step(events, folder / family) / p - 1).max() for family, (events, p) in maps.items())
+    r = np.corrcoef(np.hstack([p for _, p in maps.values()]), np.hstack(list(peer_maps.values())))[0, 1]
+    agreement = (
+        f"p within {gap:.0e} of the `glm` step's, and correlates with the peer's at {r:.2f}; "
+        f"{rates.mean():.1%} under 0.05 against {peer_rates.mean():.1%}"
     )
+    work = f"Audit of `rest/coarse`, {len(rates)} designs"
+    return Row(work, "nilearn AR(1) loop", ours, peer, 2, gap < 1e-5 and r > 0.8, agreement)
 
 
 def bids_subject(folder: Path) -> Row:
@@ -72,9 +120,9 @@ def bids_subject(folder: Path) -> Row:
     peer = of_command(sys.executable, "-c", _NILEARN, *files, out, json.dumps(CONTRASTS))
     paths = (next(folder.glob("ours/**/*contrast-faces*stat-z_statmap.nii.gz")), out / "faces_z_score.nii.gz")
     z = np.array([nib.load(path).get_fdata().ravel() for path in paths])
-    r, memory = np.corrcoef(z[:, z.all(0)])[0, 1], ours.peak_mb / peer.peak_mb
-    agreement = f"z correlates at {r:.2f}; {memory:.2f} of its memory (target 0.5)"
-    return Row("BIDS subject to maps and report", "nilearn", ours, peer, 1, r > 0.9 and memory <= 0.5, agreement)
+    r = np.corrcoef(z[:, z.all(0)])[0, 1]
+    agreement = r > 0.9, f"z correlates at {r:.2f}"
+    return Row("BIDS subject to maps and report", "nilearn", ours, peer, 1, *agreement, limit_mb=peer.peak_mb / 2)
 
 
 def cached(folder: Path) -> Row:
@@ -89,7 +137,7 @@ def cached(folder: Path) -> Row:
 
 
 def rows() -> Iterator[Row]:
-    yield audit()
     with tempfile.TemporaryDirectory() as scratch:
+        yield audit(Path(scratch))
         yield bids_subject(Path(scratch))
         yield cached(Path(scratch))
