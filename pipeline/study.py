@@ -16,11 +16,14 @@ from .steps import INPUT
 Found = Mapping[str, SubjectInput | Exception]
 
 
-def _task_free(found: Found) -> Found:
+def _task_free(found: Found, analysed: Found) -> Found:
     """Null data inherits the input's runs unless it names others, and a real response would count as false."""
-    for null in found.values():
-        if isinstance(null, SubjectInput) and null.has_events:
-            name = next((source.name for source in null.runs[0].sources), "a simulated task")
+    tasks = (own for own in analysed.values() if isinstance(own, SubjectInput) and own.has_events)
+    stimulated = {series for own in tasks for run in own.runs for series in run.sources[:1]}
+    for null in (null for null in found.values() if isinstance(null, SubjectInput)):
+        own = [series for run in null.runs for series in run.sources[:1] if null.has_events or series in stimulated]
+        if own or null.has_events:
+            name = own[0].name if own else "a simulated task"
             raise AnalysisError(
                 f"null data must be task-free, and {name} has events; give runs: or, for BIDS and simulate, a task "
                 "such as rest; or leave data out to audit beside the real task"
@@ -44,7 +47,8 @@ class Study:
         for instance in config.instances:
             try:
                 if instance.name in config.null_inputs:
-                    self.nulls[instance.name] = _task_free(discover(config.null_inputs[instance.name], config.cache))
+                    found = discover(config.null_inputs[instance.name], config.cache)
+                    self.nulls[instance.name] = _task_free(found, self.inputs)
             except (InputError, AnalysisError) as error:
                 raise config.document.error((*instance.key, "data"), str(error)) from None
         self._others = {

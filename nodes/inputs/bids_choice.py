@@ -37,6 +37,15 @@ def is_derivative(root: Path) -> bool:
     return False
 
 
+def other_maker(root: Path) -> str | None:
+    """The program that made a derivative, if it says that this was not fMRIPrep."""
+    with suppress(InputError, LookupError, TypeError):
+        about = read_json(root / "dataset_description.json")
+        names = [str(maker["Name"]) for maker in about.get("GeneratedBy") or [about["PipelineDescription"]]]
+        return None if any("fmriprep" in name.lower() for name in names) else names[0]
+    return None
+
+
 def fmriprep_folders(root: Path) -> list[Path]:
     """The folders under `derivatives` that hold fMRIPrep's subjects, however its versions lay them out."""
     found = []

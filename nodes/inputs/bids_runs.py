@@ -30,6 +30,7 @@ class BidsRuns:
         self.derived = (
             None if folder is None else self.raw if folder == config.bids else _opened(folder, work, "derivatives")
         )
+        self._maker = choice.other_maker(folder) if folder else None
         if config.space and not self.derived:
             raise AnalysisError("space applies to fMRIPrep's series; give derivatives too", ("space",))
         source = self.derived or self.raw
@@ -149,6 +150,8 @@ class BidsRuns:
         ]
         lacking = ["brain mask"] * (not masks and file.extension in (".nii", ".nii.gz")) + ["confounds"] * (not tables)
         remarks = [f"{file.path.name} has no {what} beside it." for what in lacking]
+        if self._maker:
+            remarks.append(f"The series are {self._maker}'s, but are read and described as fMRIPrep's; check both.")
         return {"mask": next(iter(masks), None), "confounds": next(reversed(tables), None), "remarks": remarks}
 
 

@@ -70,9 +70,9 @@ def _censored(path: Path, confounds: Confounds, censor: Censor, n_volumes: int) 
 
 
 def _measure(path: Path, confounds: Confounds, name: str) -> Array:
-    if name in confounds.columns:
+    if np.isfinite(confounds.columns.get(name, np.nan)).any():
         return confounds.columns[name]
     if name != "framewise_displacement" or not confounds.matching("motion"):
-        raise InputError(path, f"volumes are to be censored by {name}, and there is no such column")
+        raise InputError(path, f"volumes are to be censored by {name}, and there is no such column, or it is empty")
     motion = np.column_stack([confounds.columns[column] for column in MOTION])
     return np.abs(np.diff(motion, axis=0, prepend=motion[:1])) @ np.repeat([1, _HEAD_RADIUS_MM], 3)  # Power et al. 2012

@@ -247,6 +247,13 @@ def test_what_the_derivatives_lack_is_named(tmp_path, preprocessed):
     assert len(look(bids=tmp_path, derivatives=True, exclude="run-2")[0].timing) == 1
 
 
+def test_another_programs_derivatives_are_not_silently_called_fmripreps(tmp_path):
+    put_series(tmp_path / "sub-01/func/sub-01_task-rest_desc-preproc_bold.nii")
+    for maker, warned in (("fMRIPrep", False), ("C-PAC", True)):
+        put(tmp_path / "dataset_description.json", {"DatasetType": "derivative", "GeneratedBy": [{"Name": maker}]})
+        assert ("described as fMRIPrep's" in look(bids=tmp_path)[1]) == warned
+
+
 def test_the_oldest_derivatives(tmp_path):
     put(tmp_path / "sub-01/func/sub-01_task-go_bold.nii.gz", "")
     put(tmp_path / "task-go_bold.json", {"RepetitionTime": 2, "SliceTiming": [0, 0.4, 0.8, 1.2, 1.6]})

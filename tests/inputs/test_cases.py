@@ -200,6 +200,12 @@ def test_x_and_y_are_head_motion_only_beside_rotations(run, tmp_path):
         assert list(confounds.columns) == expected.split()
 
 
+def test_an_empty_column_does_not_pass_for_censoring(run, tmp_path):
+    entry = run(confounds=put(tmp_path / "c.tsv", "csf\tstd_dvars\n" + "1\tn/a\n" * 30))
+    with pytest.raises(InputError, match="or it is empty"):
+        look(runs=[entry], censor={"std_dvars": 1.5})
+
+
 def test_confound_rows_must_match_volumes(tmp_path):
     entry = {"bold": put_series(tmp_path / "a.nii", 289), "confounds": put(tmp_path / "c.tsv", "a\n" + "0.5\n" * 290)}
     with pytest.raises(InputError, match=r"290 rows, but a\.nii has 289 volumes"):

@@ -201,7 +201,8 @@ def test_a_threshold_is_no_audit_and_so_no_excuse_for_runs_without_events(tmp_pa
         ran(write_config(tmp_path, [write_run(tmp_path, task=False)], {"glm": None, "threshold": None}))
 
 
-def test_runs_with_events_do_not_pass_for_null_data(tmp_path):
-    path = write_config(tmp_path, [write_run(tmp_path)], {"glm": None, "null_audit": {"data": {"task": "rest"}}})
+@pytest.mark.parametrize("data", [{"task": "rest"}, {"events": False}])
+def test_runs_with_events_do_not_pass_for_null_data(tmp_path, data):
+    path = write_config(tmp_path, [write_run(tmp_path)], {"glm": None, "null_audit": {"data": data}})
     with pytest.raises(pipeline.ConfigError, match=r"line \d+: .*run1_bold\.nii\.gz has events"):
         pipeline.run(path, dry_run=True)
