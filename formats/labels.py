@@ -12,7 +12,7 @@ _SPELLED = {
     r"\+": " plus ",
     r"(?<![^\W_])-|-(?![^\W_])|\u2212": " minus ",
     ">": " gt ",
-    "<": " lt ",
+    r"(?<!^)<|<(?= ?\d)": " lt ",  # At the start it is a bracket, unless a number follows.
 }
 
 
