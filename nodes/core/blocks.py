@@ -66,7 +66,7 @@ class Panel:
 
 @dataclass(frozen=True, kw_only=True)
 class Plot(Block):
-    """Panels in a grid, `columns` wide."""
+    """Panels in a grid, `columns` wide. With `share_y`, x axes of the same label are shared too."""
 
     panels: Sequence[Panel]
     columns: int = 3

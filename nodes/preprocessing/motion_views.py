@@ -83,10 +83,8 @@ def judge_motion(runs: Sequence[tuple[Timing, Array]]) -> tuple[Finding, float]:
     """From each run's framewise displacement, a finding and the mean."""
     steps = np.concatenate([displacement[1:] for _, displacement in runs])
     mean, largest, n_large = steps.sum() / max(len(steps), 1), steps.max(initial=0), int((steps > LARGE_FD_MM).sum())
-    text = (
-        f"Mean framewise displacement is {mean:.2f} mm and the largest is {largest:.2f} mm; it is over {LARGE_FD_MM} "
-        f"mm in {n_large or 'none'} of {len(steps) + len(runs):,} volumes."
-    )
+    text = f"Mean framewise displacement is {mean:.2f} mm, and the largest is {largest:.2f} mm."
+    text += f" It is over {LARGE_FD_MM} mm in {n_large:,} of {len(steps) + len(runs):,} volumes." * bool(n_large)
     if worst := [timing.name for timing, displacement in runs if _is_severe(displacement)]:
         finding = Finding("data", "bad", f"The head moved too much for realignment to undo, in {listed(worst)}. {text}")
     elif mean > 0.2 or n_large > 0.05 * len(steps) or largest > 1:

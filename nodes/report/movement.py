@@ -10,9 +10,7 @@ from ..preprocessing.motion_views import FD, displacement_panel, judge_motion
 from .findings import Said
 from .sources import Source
 
-_UNKNOWN = (
-    "Head motion was not measured. That takes a motion_correction step, or confounds with framewise_displacement."
-)
+_UNKNOWN = "Head motion was not measured. It takes motion_correction of volumes, or a framewise_displacement confound."
 
 
 @dataclass(frozen=True)

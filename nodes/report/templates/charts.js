@@ -81,6 +81,8 @@ function pointsOf(trace, names) {
   });
 }
 
+const positions = (panel) => panel.traces.flatMap((trace) => Array.from(trace.x));
+
 function heights(panel) {
   const values = panel.traces.flatMap((trace) => pointsOf(trace).flatMap(({ y, low, high }) => [y, low, high]));
   return [...values, panel.level ?? NaN, panel.bars ? 0 : NaN];
@@ -145,16 +147,17 @@ function drawTrace({ root, area, px, py }, trace, points, { colour, dashes, widt
   }
 }
 
-// `shared` are further values that the y axis must cover.
-function drawPanel(panel, width, height, pen, shared = []) {
-  const xs = panel.traces.flatMap((trace) => Array.from(trace.x));
+// The axes also cover the values of `peers`, though x only where it has the same label.
+function drawPanel(panel, width, height, pen, peers = []) {
+  const xs = positions(panel);
+  const across = [panel, ...peers.filter((peer) => peer.x_label === panel.x_label)].flatMap(positions);
+  const up = [panel, ...peers].flatMap(heights).filter(Number.isFinite);
   const names = panel.bars || xs.some((x) => typeof x === "string") ? [...new Set(xs)] : null;
-  const both = panel.diagonal && !names ? [...xs, ...heights(panel), ...shared] : null;
+  const both = panel.diagonal && !names ? [...across, ...up] : null;
   const x = names
     ? nameAxis(names, width / 16)
-    : numberAxis(both ?? xs, Math.max(3, width / 75), { log: panel.log_x, pad: both ? 0.05 : 0.025, whole: !both && xs.every(Number.isInteger) });
-  const ys = both ?? [...heights(panel), ...shared].filter(Number.isFinite);
-  const y = numberAxis(ys, height / 36, { log: panel.log_y, whole: !both && ys.every(Number.isInteger) });
+    : numberAxis(both ?? across, Math.max(3, width / 75), { log: panel.log_x, pad: both ? 0.05 : 0.025, whole: !both && xs.every(Number.isInteger) });
+  const y = numberAxis(both ?? up, height / 36, { log: panel.log_y, whole: !both && up.every(Number.isInteger) });
   const axes = frame(x, y, width, height, panel);
   const { root, area, px, py } = axes;
   const guide = (d) => root.append(svg("path", { d, stroke: "#59636d", "stroke-dasharray": "3 3" }));
@@ -181,12 +184,11 @@ function drawPlot(plot, holder) {
   const width = Math.floor(Math.min(whole / columns, square ? 380 : dense ? whole : 620));
   const height = square ? width - 80 : plot.height ?? clamp(width * 0.5, 130, plot.panels.length > columns ? 170 : 230);
   const pen = pens(plot.panels);
-  const covered = (panel) => [...heights(panel), ...(square ? panel.traces.flatMap((trace) => trace.x) : [])];
-  const shared = plot.share_y ? plot.panels.flatMap(covered) : [];
+  const peers = plot.share_y ? plot.panels : [];
   const headroom = plot.panels.some((panel) => panel.title);
   const charts = plot.panels.map((panel, index) => {
     const repeated = plot.share_y && index % columns > 0 && panel.y_label === plot.panels[index - 1].y_label;
-    return drawPanel({ ...panel, headroom, y_label: repeated ? "" : panel.y_label }, width, height, pen, shared).root;
+    return drawPanel({ ...panel, headroom, y_label: repeated ? "" : panel.y_label }, width, height, pen, peers).root;
   });
   fill(holder, {}, [legend(plot.panels, pen), html("div", { class: "panels" }, charts)]);
 }
