@@ -76,7 +76,7 @@ def test_a_click_gives_the_voxels_place_effect_and_statistic(folder, page):
     *place, effect, z = numbers(pick(page, "glm").locator(".readout").inner_text())
     assert place == [*VOXEL, 4.5, 0, 0]
     for value, stat in ((effect, "effect"), (z, "z")):
-        published = image(folder / "results", f"*contrast-script*_desc-glm_stat-{stat}_statmap.nii.gz")
+        published = image(folder / "results", f"*contrast-*Onerror*_desc-glm_stat-{stat}_statmap.nii.gz")
         assert value == pytest.approx(published[VOXEL], rel=6e-3)
 
 
@@ -85,7 +85,7 @@ def test_a_click_draws_the_voxels_response_and_errors(folder, page):
     assert viewer.locator(".responses svg.chart").count() == 2
     chart = viewer.locator(".responses svg.chart").first
     response, error = (
-        image(folder / "results", f"*condition-script*Window16_{suffix}.nii.gz")[VOXEL]
+        image(folder / "results", f"*condition-*Onerror*Window16_{suffix}.nii.gz")[VOXEL]
         for suffix in ("response", "error")
     )
     np.testing.assert_allclose(plotted(chart, LINE)[0], response, atol=0.006)
@@ -116,7 +116,7 @@ def test_the_cluster_table_leads_to_its_peak(folder, page):
     row = viewer.locator(".table:visible tbody tr").first
     size, *mm = numbers(row.inner_text())[:4]
     row.click()
-    z = image(folder / "results", "*contrast-script*_desc-glm_stat-z_statmap.nii.gz")
+    z = image(folder / "results", "*contrast-*Onerror*_desc-glm_stat-z_statmap.nii.gz")
     assert size == 18
     assert numbers(viewer.locator(".readout").inner_text())[:6] == [*np.unravel_index(z.argmax(), SHAPE), *mm]
 
@@ -124,7 +124,7 @@ def test_the_cluster_table_leads_to_its_peak(folder, page):
 def test_a_thresholds_viewer_shows_what_survives_with_its_fits_responses(folder, page):
     viewer = pick(page, "threshold", "What passes the FDR threshold at α = 0.05")
     effect, z = (
-        image(folder / "results", f"*contrast-script*_desc-threshold_stat-{stat}_statmap.nii.gz")
+        image(folder / "results", f"*contrast-*Onerror*_desc-threshold_stat-{stat}_statmap.nii.gz")
         for stat in ("effect", "z")
     )
     assert numbers(viewer.locator(".readout").inner_text())[6:] == pytest.approx([effect[VOXEL], z[VOXEL]], rel=6e-3)
@@ -132,7 +132,7 @@ def test_a_thresholds_viewer_shows_what_survives_with_its_fits_responses(folder,
     assert response.max() == pytest.approx(effect[VOXEL], rel=0.01)
     colours = pixels(viewer.locator(".main .pane[data-normal='2'] canvas"))
     np.testing.assert_array_equal(colours[..., 0] != colours[..., 2], z[::-1, ::-1, VOXEL[2]].T != 0)
-    published = table(folder / "results", "*contrast-script*_clusters.tsv").iloc[0]
+    published = table(folder / "results", "*contrast-*Onerror*_clusters.tsv").iloc[0]
     row = numbers(viewer.locator(".table:visible tbody tr").first.inner_text())
     expected = published[["n_voxels", "x", "y", "z", "peak_effect", "peak_z", "corrected_p"]]
     assert row == pytest.approx(expected.tolist(), rel=6e-3, abs=0)
@@ -159,7 +159,7 @@ def test_names_stay_text(folder, page):
 
 def test_the_methods_and_workflow_are_those_that_ran(page):
     methods = page.locator("#methods .prose").inner_text()
-    assert "3 or 9 lags from 0 to 4 or 16 s [fir]." in methods
+    assert "[fir with window=4]." in methods and "9 lags from 0 to 16 s" in methods
     assert "(Benjamini and Hochberg 1995) [glm]." in methods
     assert methods.count("Legendre") == 1
     cited = [reference.split()[0] for reference in page.locator(".references li").all_text_contents()]
