@@ -190,9 +190,9 @@ def _register(
         motions.append(motion)
         seen &= in_view
         del series
+    _report(params, job, reference, volume, seen)
     show_motion(job, motions)
     job.show(films.block())
-    _report(params, job, reference, volume, seen)
     return written, motions
 
 

@@ -11,6 +11,7 @@ from ..formats.images import Image
 from ..formats.spaces import Grid, Space
 from ..methods.arrays import Array
 from ..methods.errors import AnalysisError, listed
+from ..methods.parallel import ahead
 from ..methods.preprocessing.slice_timing import correct_slice_timing
 from ..methods.timing import Timing
 from .core.blocks import Panel, Plot, Trace
@@ -117,7 +118,7 @@ def _reference(params: SliceTimingParams, timing: Timing) -> float:
 
 def _interpolated(params: SliceTimingParams, image: Image, timing: Timing) -> Array:
     grid, times = require_grid(image.space, SliceTiming.kind), timing.slice_times or ()
-    series, reference = grid.unflatten(image.read()), _reference(params, timing)
+    series, reference = grid.unflatten(image.read(through=ahead)), _reference(params, timing)
     return grid.flatten(
         correct_slice_timing(series, times, timing.tr, axis=timing.slice_axis, reference=reference, copy=False)
     )

@@ -28,9 +28,10 @@ class Motion:
 def typical_volume(series: Array, kept: Array | None = None) -> int:
     """The volume, among those `kept`, nearest to the run's median image: neither unsaturated nor caught moving."""
     frames = series.T.reshape(series.shape[3], -1)
-    sample = frames[:, :: (frames.shape[1] // _SAMPLED_VOXELS) | 1]
-    sample = np.where(np.isfinite(sample), sample, 0)
-    distance = np.square(sample - np.median(sample, axis=0)).sum(axis=1, dtype=float)
+    sample = np.ascontiguousarray(frames[:, :: (frames.shape[1] // _SAMPLED_VOXELS) | 1].T)
+    sample, n = np.where(np.isfinite(sample), sample, 0), len(frames)
+    median = np.sort(sample)[:, [(n - 1) // 2, n // 2]].mean(axis=1, keepdims=True)  # Quicker than np.median.
+    distance = np.square(sample - median).sum(axis=0, dtype=float)
     return int(np.argmin(distance if kept is None else np.where(kept, distance, np.inf)))
 
 

@@ -34,9 +34,11 @@ def responsive(scores: Sequence[Scores | Accuracy], alpha: float = 0.05) -> Arra
 def median(values: Array) -> Median:
     """The median, with the exact bootstrap distribution of the middle order statistic: no resampling is needed.
 
-    It treats voxels as independent, as Kay does. They are not, so the error is a lower bound.
+    It treats voxels as independent, as Kay does. They are not, so the error is a lower bound. One value has none.
     """
     ordered, n = np.sort(values), len(values)
+    if n == 1:
+        return Median(float(ordered[0]), np.nan, np.nan, np.nan)
     middle = (n + 1) / 2
     cumulative = scipy.special.betainc(middle, n + 1 - middle, np.arange(n + 1) / n)
     weights = np.diff(cumulative)

@@ -167,5 +167,9 @@ def test_the_medians_error_is_the_bootstraps():
     assert [found.low, found.high] == pytest.approx(np.percentile(resampled, [2.5, 97.5]), rel=0.03)
 
 
+def test_one_region_has_a_median_but_no_error():
+    np.testing.assert_equal(list(vars(median(np.array([0.3]))).values()), [0.3, np.nan, np.nan, np.nan])
+
+
 def test_the_sign_test_is_binomial_and_ignores_ties():
     assert sign_test(np.repeat([1.0, -1, 0], [15, 2, 4])) == pytest.approx(stats.binomtest(15, 17).pvalue)
