@@ -163,8 +163,9 @@ def _rows() -> Iterator[Row]:
     nonlinear, lm = of_call(ours, "fit", "nonlinear", "white"), of_call(levenberg_marquardt)
     reached = nonlinear.result[1][:SAMPLE] <= lm.result * (1 + 1e-4)
     scaled = replace(lm, seconds=lm.seconds * VOXELS / SAMPLE)
-    agreement = f"its error or less in {reached.sum()} of {SAMPLE} voxels, {reached[::10].sum()} of 4 responsive"
-    yield Row("SEPNL", f"scipy LM, scaled from {SAMPLE} voxels", nonlinear, scaled, 300, reached[::10].all(), agreement)
+    responsive = reached[::10]
+    agreement = f"its error or less in {reached.sum()} of {SAMPLE}, {responsive.sum()} of {len(responsive)} responsive"
+    yield Row("SEPNL", f"scipy LM, scaled from {SAMPLE} voxels", nonlinear, scaled, 300, responsive.all(), agreement)
 
     folded = of_call(ours, "cross-validate", "fir", "white", repeats=2)
     gaps = np.abs(folded.result[0] - ols.result[1]).max(), np.abs(folded.result[1] - by_deleting_rows()).max()

@@ -20,7 +20,8 @@ from measuring import CORES, DATA, Cost, Row, of_call, of_command
 RUNS = {"studyforrest": DATA / "task/studyforrest/bold.nii.gz", "multiband": DATA / "rest/multiband_bold.nii.gz"}
 REPEATS = 3  # The quickest counts; the first also loads or compiles the kernels.
 _STEP = """
-import json, sys
+import atexit, gc, json, sys
+atexit.register(gc.freeze)  # As the hemofit command does.
 from hemofit.nodes.core.registry import step_class
 step_class(sys.argv[1])(**json.loads(sys.argv[2])).run(cwd=sys.argv[3])
 """
