@@ -12,6 +12,7 @@ from ..fitting.contrasts import Contrast
 from ..fitting.estimator import Estimator, Fit, Tester
 from ..fitting.inference import Test
 from ..fitting.scans import Scans
+from ..validation.delegation import innermost
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +47,8 @@ class Case:
     def fit(self, stand_in: Estimator) -> Fit:
         """The least-squares fit behind the map or, if there is none, that of `stand_in`. It gives residuals."""
         if not self.fits:
-            estimator = self.tester if isinstance(self.tester, Estimator) else stand_in
-            self.fits.append(estimator.fit(self.scans, self.events))
+            tester, scans = innermost(self.tester, self.scans, self.events)
+            self.fits.append((tester if isinstance(tester, Estimator) else stand_in).fit(scans, self.events))
         return self.fits[0]
 
 
