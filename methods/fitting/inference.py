@@ -12,16 +12,31 @@ from ..arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """That `rows @ coefficients` is zero. The rows are linearly independent; a t test has one."""
+    """That `rows @ coefficients` is zero. The rows are linearly independent; a t test has one.
+
+    `alternatives` (k, columns), if there are any, span the coefficients that an F test is meant to detect.
+    """
 
     rows: Array
     kind: Literal["t", "F"]
+    alternatives: Array | None = None
 
     @classmethod
     def joint(cls, rows: Array) -> "Hypothesis":
         """An F test of `rows`, of which redundant ones count once."""
         _, s, vt = np.linalg.svd(rows / np.linalg.norm(rows, axis=1, keepdims=True), full_matrices=False)
         return cls(vt[s > 1e-9 * s[0]], "F")
+
+    def standardised(self, covariance: Array) -> Array:
+        """Equivalent rows whose estimates are independent and of unit variance, given the coefficients' covariance."""
+        return np.linalg.solve(np.linalg.cholesky(self.rows @ covariance @ self.rows.T), self.rows)
+
+    def aimed(self, inverses: Array) -> "Hypothesis":
+        """The part that holds the evidence for its alternatives, given each group's inverse of X'X."""
+        if self.alternatives is None:
+            return self
+        rows = self.standardised(inverses.mean(0))
+        return Hypothesis.joint(self.alternatives @ rows.T @ rows)
 
 
 @dataclass(frozen=True, eq=False)

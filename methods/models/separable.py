@@ -1,7 +1,7 @@
 """The time-event separable model (Kay et al. 2008): one kernel per voxel, one amplitude per condition."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -65,7 +65,7 @@ class Separable(KernelModel):
     """`svd` is Kay's SEPSVD; `nonlinear` is SEPNL, the least-squares optimum, found by alternation.
 
     The kernel is fitted to the voxel's own noise, so a t test on the amplitudes would be far too liberal. A
-    contrast is instead tested in the unconstrained FIR model, by F on three fixed response shapes.
+    contrast is instead tested in the unconstrained FIR model, by an F test aimed at three fixed response shapes.
     """
 
     solver: Literal["svd", "nonlinear"] = "svd"
@@ -87,7 +87,8 @@ class Separable(KernelModel):
         return coefficients
 
     def hypothesis(self, design: Design, contrast: Contrast) -> Hypothesis | None:
-        return Hypothesis.joint(np.kron(contrast.weights, _plausible(design).T))
+        every_lag = Hypothesis.joint(np.kron(contrast.weights, np.eye(design.shape[1])))
+        return replace(every_lag, alternatives=np.kron(contrast.weights, _plausible(design).T))
 
 
 def _plausible(design: Design) -> Array:

@@ -8,9 +8,11 @@ from ..arrays import Array
 from ..fitting.statistics import Voxels, voxel_blocks
 from ..parallel import thread_map
 from .coloured import SpectralNoise, sample
+from .mixture import Mixture
 from .pilot import Pilot
 from .posterior import Posterior, Prior
 from .problem import Problem
+from .sharing import independent_voxels
 from .spectra import Spectra
 from .spikes import find_spikes
 from .tempering import strength
@@ -30,38 +32,68 @@ class Auto(SpectralNoise):
     spikes: bool = True
 
     def spectra(self, problem: Problem) -> Spectra:
-        problem = _with_shifts(problem)
-        scans, voxels = problem.scans, sample(problem.scans.n_voxels)
-        cosines, clocks = problem.cosines(voxels), scans.clock[voxels]
-        prior = Prior.initial(problem.bands.centres_hz, len(problem.parts), scans.n_voxels)
-        levels = np.zeros((len(problem.parts), 1))
-        pilots = _pilots(problem, prior.mean + levels)
-        steep = False
-        for step in range(_ROUNDS_IF_STEEP):
-            if not steep and strength(prior.mean, problem.bands.centres_hz).min() < 1:
-                steep, cosines = True, _floored(cosines)
-            if step >= _ROUNDS and not steep:
-                break
-            # Spikes are sought once the noise is roughly white, or every slow swing would pass for one. A low-pass
-            # filter leaves none.
-            if step == 1 and self.spikes and not steep and (spikes := _spikes(problem, pilots, cosines, clocks)):
-                problem = Problem(scans, problem.design, spikes)
-                pilots = _pilots(problem, prior.mean + levels)
-            power = np.concatenate([pilots[clock].power(cosines[part]) for clock, part in voxel_blocks(clocks)], axis=2)
-            prior = Posterior(prior, np.mean([pilot.leakage for pilot in pilots], axis=0)).learn(power)
-            levels += pilots[0].levels(power)
-            pilots = _pilots(problem, prior.mean + levels)
-        posteriors = [Posterior(prior, pilot.leakage) for pilot in pilots]
-        log_power = np.empty((*prior.mean.shape, scans.n_voxels), np.float32)
+        survey = _Survey(_with_shifts(problem))
+        survey.learn()
+        # These need roughly white noise, or every slow swing would pass for a spike. A low-pass filter leaves none.
+        if self.spikes and not survey.steep:
+            survey.leave_out_spikes()
+        survey.count_voxels()
+        for done in range(1, _ROUNDS_IF_STEEP):
+            if done < _ROUNDS or survey.steep:
+                survey.learn()
+        return survey.spectra()
+
+
+class _Survey:
+    """What a sample of the voxels has shown so far. `steep` says that their spectra look low-pass filtered."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.steep, voxels = problem, False, sample(problem.scans.n_voxels)
+        self.cosines, self.blocks = problem.cosines(voxels), voxel_blocks(problem.scans.clock[voxels])
+        self.prior = Prior.initial(problem.bands.centres_hz, len(problem.parts), problem.scans.n_voxels)
+        self.levels = np.zeros((len(problem.parts), 1))
+        self._fit_pilots()
+
+    def _fit_pilots(self) -> None:
+        self.mean = self.prior.mean + self.levels
+        self.pilots = thread_map(lambda clock: Pilot(self.problem, clock, self.mean), range(self.problem.n_clocks))
+
+    def _residuals(self) -> Array:
+        return np.concatenate([self.pilots[clock].residuals(self.cosines[part]) for clock, part in self.blocks])
+
+    def learn(self) -> None:
+        power = np.concatenate([self.pilots[clock].power(self.cosines[part]) for clock, part in self.blocks], axis=2)
+        self.prior = Posterior(self.prior, np.mean([pilot.leakage for pilot in self.pilots], axis=0)).learn(power)
+        self.levels = self.levels + self.pilots[0].levels(power)
+        self._fit_pilots()
+        if not self.steep and strength(self.prior.mean, self.problem.bands.centres_hz).min() < 1:
+            self.steep, self.cosines = True, _floored(self.cosines)
+
+    def leave_out_spikes(self) -> None:
+        if spikes := find_spikes(self.problem, self.pilots[len(self.pilots) // 2], self._residuals()):
+            self.problem = Problem(self.problem.scans, self.problem.design, spikes)
+            self._fit_pilots()
+
+    def count_voxels(self) -> None:
+        worth = independent_voxels(self.problem, self.pilots[len(self.pilots) // 2], self._residuals())
+        self.prior = replace(self.prior, weight=worth)
+
+    def spectra(self) -> Spectra:
+        """Of every voxel."""
+        problem, n_voxels = self.problem, self.problem.scans.n_voxels
+        mixtures = [Mixture(self.prior, pilot.leakage) for pilot in self.pilots]
+        log_power, chance = np.empty((*self.mean.shape, n_voxels), np.float32), np.empty(n_voxels, np.float32)
 
         def estimate(block: tuple[int, Voxels]) -> None:
             clock, part = block
-            own = _floored(problem.cosines(part)) if steep else problem.cosines(part)
-            departure = posteriors[clock].mode(pilots[clock].power(own))
-            log_power[:, :, part] = departure + (prior.mean + levels)[:, :, None].astype(np.float32)
+            cosines = _floored(problem.cosines(part)) if self.steep else problem.cosines(part)
+            departure, chance[part] = mixtures[clock].mode(self.pilots[clock].power(cosines))
+            log_power[:, :, part] = departure + self.mean[:, :, None].astype(np.float32)
 
-        thread_map(estimate, problem.blocks(scans.clock))
-        return Spectra(log_power, posteriors[len(posteriors) // 2].uncertainty, tuple(problem.spikes.tolist()), True)
+        thread_map(estimate, problem.blocks(problem.scans.clock))
+        return Spectra(
+            log_power, mixtures[len(mixtures) // 2].uncertainty(chance), tuple(problem.spikes.tolist()), True
+        )
 
 
 def _floored(cosines: Array) -> Array:
@@ -82,12 +114,3 @@ def _with_shifts(problem: Problem) -> Problem:
     for _, rows in problem.parts:
         slopes[:, rows] = np.gradient(design.x[:, rows], axis=1)
     return Problem(problem.scans, replace(design, x=np.concatenate([design.x, slopes], axis=2)))
-
-
-def _pilots(problem: Problem, log_power: Array) -> list[Pilot]:
-    return thread_map(lambda clock: Pilot(problem, clock, log_power), range(problem.n_clocks))
-
-
-def _spikes(problem: Problem, pilots: list[Pilot], cosines: Array, clocks: Array) -> list[int]:
-    residuals = np.concatenate([pilots[clock].residuals(cosines[part]) for clock, part in voxel_blocks(clocks)])
-    return find_spikes(problem, pilots[len(pilots) // 2], residuals)

@@ -20,7 +20,7 @@ class Weighted(Protocol):
         """The statistics with these volumes deleted, and the noise model left as it is."""
 
     def test(self, hypotheses: Sequence[Hypothesis]) -> list[Test]:
-        """Test hypotheses on the unconstrained least-squares coefficients."""
+        """Test hypotheses on the unconstrained least-squares coefficients, each aimed at its alternatives."""
 
     def statistics_of(self, design: Design) -> Statistics:
         """The statistics of another design, which may be singular, under the noise already estimated."""

@@ -17,9 +17,10 @@ from .bands import from_cosines, impulses, to_cosines
 from .gaps import training_part
 from .problem import Problem, span
 from .sandwich import Exposure, Results
+from .settling import without_start
 from .spectra import Spectra
 from .tempering import strength, tempered
-from .unevenness import Studentiser, Unevenness, leverage_by_volume
+from .unevenness import EVEN, Allowance, Studentiser, Unevenness, leverage_by_volume
 from .white import without_rounding
 
 T = TypeVar("T")
@@ -148,30 +149,35 @@ class Prewhitened:
     def test(self, hypotheses: Sequence[Hypothesis]) -> list[Test]:
         if not hypotheses:
             return []
-        statistics, members = self.statistics, self.problem.bands.members
-        inverse = statistics.inverse
+        statistics, bands = self.statistics, self.problem.bands
+        inverse, hz = statistics.inverse, bands.centres_hz[np.concatenate(bands.of_cosine)]
+        if self.spectra.robust:
+            usual = np.bincount(statistics.group).argmax()
+            hypotheses = [without_start(h, self.problem, self.groups[usual].x, inverse[usual]) for h in hypotheses]
+        hypotheses = [hypothesis.aimed(inverse) for hypothesis in hypotheses]
         exposures = self._each_group(
-            lambda g: [Exposure.of(hypothesis, self.groups[g].x, inverse[g], members) for hypothesis in hypotheses]
+            lambda g: [
+                Exposure.of(hypothesis, self.groups[g].x, inverse[g], bands.members, hz) for hypothesis in hypotheses
+            ]
         )
         n_columns, n_voxels = statistics.xty.shape
         results = [Results(hypothesis, n_voxels, max(statistics.dof - n_columns, 1)) for hypothesis in hypotheses]
         log_power = self.spectra.log_power.reshape(-1, n_voxels)
-        factors = self._unevenness(exposures) if self.spectra.robust else None
+        allowances = self._unevenness(exposures) if self.spectra.robust else None
 
         def test(block: tuple[int, Voxels]) -> None:
             group, voxels = block
             assumed, xty = self.assumed[group].astype(np.float32), columns(statistics.xty, voxels)
             ratio = np.exp(columns(log_power, voxels).reshape(*assumed.shape, -1) - assumed[:, :, None])
-            scales, ranks = factors(group, voxels) if factors else np.ones((2, len(results), 1, 1), np.float32)
-            for result, exposure, scale, rank in zip(results, exposures[group], scales, ranks, strict=True):
-                result.fill(voxels, exposure, xty, ratio * scale[:, None], self.spectra.uncertainty)
-                result.rank[voxels] = np.maximum(result.rank[voxels] / rank.ravel(), 1)
+            allowed = allowances(group, voxels) if allowances else [EVEN] * len(results)
+            for result, exposure, allowance in zip(results, exposures[group], allowed, strict=True):
+                result.fill(voxels, exposure, xty, ratio, self.spectra.uncertainty, allowance)
 
         thread_map(test, self.blocks)
         return [result.test for result in results]
 
-    def _unevenness(self, exposures: Sequence[Sequence[Exposure]]) -> Callable[[int, Voxels], tuple[Array, Array]]:
-        """A function that gives `Unevenness.factors` for voxels of a group."""
+    def _unevenness(self, exposures: Sequence[Sequence[Exposure]]) -> Callable[[int, Voxels], list[Allowance]]:
+        """A function that gives `Unevenness.allowances` for voxels of a group."""
         statistics, rows = self.statistics, self.problem.rows
         studentisers = self._each_group(lambda g: Studentiser(self.groups[g], statistics.inverse[g]))
         leverage = self._each_group(
@@ -184,7 +190,7 @@ class Prewhitened:
         some = sample(len(statistics.group))
         parts = [residuals(group, some[part]) for group, part in voxel_blocks(statistics.group[some])]
         shared = Unevenness.of(np.concatenate(parts), rows)
-        return lambda group, voxels: shared.factors(residuals(group, voxels), leverage[group])
+        return lambda group, voxels: shared.allowances(residuals(group, voxels), leverage[group])
 
     def whiten(self, residuals: Array, voxels: Array | None = None) -> Array:
         """Each voxel by its own spectrum, keeping its mean power. Censored volumes and spikes are zero."""

@@ -6,6 +6,7 @@ likelihood is ReML's, with its expected information, which is the same for all v
 matrix product. The constants are weak beliefs about any BOLD spectrum; the data overrule them.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -16,7 +17,7 @@ from .spectra import Uncertainty
 
 _SHAPE_SD, _SHAPE_OCTAVES, _SLOPE_SD = 0.7, 2.0, 0.3  # How voxels differ in log power, until more is learned.
 _MEAN_SD, _MEAN_OCTAVES = 1.5, 1.4  # How far the mean spectrum strays from a power law.
-_INDEPENDENT_VOXELS = 50  # Voxels share signal, so however many there are, they count for no more than this.
+_INDEPENDENT_VOXELS = 50  # What voxels that share signal are worth, until that has been measured.
 _FAR = 3.0  # A band's excess power counts only logarithmically beyond this, which keeps the scoring stable.
 
 
@@ -62,7 +63,10 @@ def _root(covariance: Array) -> Array:
 
 
 class Posterior:
-    """Voxels' departures from `prior.mean`, given residual power under a pilot fit with that spectrum."""
+    """Voxels' departures from `prior.mean`, given residual power under a pilot fit with that spectrum.
+
+    `complexity` is what the log marginal likelihood pays for the prior's width.
+    """
 
     def __init__(self, prior: Prior, leakage: Array) -> None:
         self.prior, self.leakage = prior, leakage.astype(np.float32)
@@ -74,13 +78,15 @@ class Posterior:
         self.of_shape = information - of_level * level * level.mT
         shapes, common = prior.shapes @ _root(prior.spread), prior.common if len(leakage) > 1 else 0.0
         own, shared = shapes * np.sqrt(1 - common), shapes * np.sqrt(common)
-        inner = own @ np.linalg.inv(np.eye(own.shape[1]) + own.T @ self.of_shape @ own) @ own.T
+        own_precision = np.eye(own.shape[1]) + own.T @ self.of_shape @ own
+        inner = own @ np.linalg.inv(own_precision) @ own.T
         self.level_variance = 1 / of_level
         self.own = self.unlevel @ inner @ self.unlevel.mT + self.level_variance
         self.borrowed = identity - self.own @ information  # How much of an error in the prior mean remains.
         self.of_mean = information @ self.borrowed
         precision = np.eye(shared.shape[1]) + (shared.T @ self.of_mean @ shared).sum(0)
         self.shared = self.borrowed @ shared @ _root(np.linalg.inv(precision))
+        self.complexity = float(np.linalg.slogdet(own_precision)[1].sum() + np.linalg.slogdet(precision)[1]) / 2
         self._single = self.own.astype(np.float32), self.shared.reshape(self.free.size, -1).astype(np.float32)
 
     @cached_property
@@ -92,26 +98,22 @@ class Posterior:
         shape = self.own - self.level_variance + self.borrowed @ self.mean_covariance @ self.borrowed.mT
         return Uncertainty(self.level_variance.ravel(), shape, self.shared)
 
-    def mode(self, power: Array, steps: int = 3) -> Array:
-        """The most probable departures, as (runs, bands, voxels) like `power`."""
-        level, evidence = self._score(power, steps)
-        return self._departure(evidence) + np.log(level)
-
-    def _departure(self, evidence: Array) -> Array:
+    def departure(self, evidence: Array) -> Array:
+        """The most probable departures, (runs, bands, voxels), given what `score` returns."""
         own, shared = self._single
         departure = own @ evidence
         if len(own) > 1:
             departure += (shared @ (shared.T @ evidence.reshape(len(shared), -1))).reshape(departure.shape)
         return departure
 
-    def _score(self, power: Array, steps: int) -> tuple[Array, Array]:
+    def score(self, power: Array, steps: int, departure_of: Callable[[Array], Array]) -> tuple[Array, Array]:
         """Fisher scoring. Returns each voxel's rough level, and information times its working departure from that."""
         level = power.sum(1, keepdims=True) / np.maximum(self.free.sum(1, keepdims=True), 0.1)
         level = np.maximum(level, 1e-8 * level.max(0) + 1e-25)
         power = power / level
         evidence = self.leakage / 2 @ np.log((power + 1) / (self.free + 1))
         for _ in range(steps):
-            departure = self._departure(evidence)
+            departure = departure_of(evidence)
             excess = power / (self.leakage @ np.exp(departure) + 1e-20) - 1
             if (far := excess > _FAR).any():
                 excess[far] = _FAR + np.log1p(excess[far] - _FAR)
@@ -120,7 +122,7 @@ class Posterior:
 
     def learn(self, power: Array) -> Prior:
         """A better prior, from the power of a sample of voxels."""
-        prior, evidence = self.prior, self._score(power, 2)[1].astype(float)
+        prior, evidence = self.prior, self.score(power, 2, self.departure)[1].astype(float)
         average = evidence.mean(2, keepdims=True)
         pull = prior.weight * self.borrowed.mT @ average - prior.smoothness @ prior.mean[:, :, None]
         prior = replace(prior, mean=prior.mean + (self.mean_covariance @ pull)[:, :, 0])

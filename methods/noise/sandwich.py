@@ -7,41 +7,45 @@ import numpy as np
 
 from ..arrays import Array
 from ..fitting.inference import Hypothesis, Test
+from ..fitting.statistics import Voxels
 from .spectra import Uncertainty
+from .unevenness import EVEN, Allowance
 
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
     """How one group's estimate of a hypothesis depends on the noise.
 
-    `standardise` (rank, columns) turns X'y into estimates that have unit variance if the weights are right, and
-    `scale` is a t test's standard error then. `leverage` (runs, bands) is the share of their variance that comes
-    from each band. `overlaps` say how far two runs, and two bands, feed the same estimates; None for a single row.
+    `standardise` (rank, columns) turns X'y into independent estimates of unit variance if the weights are right, and
+    `scale` is a t test's standard error then. `leverage` (rank, runs x bands) is the share of each one's variance that
+    comes from each band, or one row for them all. `overlap` (runs, runs) says how far two runs feed the same estimates.
     """
 
     standardise: Array
     scale: float
     leverage: Array
-    overlaps: tuple[Array, Array] | None
+    overlap: Array
 
     @classmethod
-    def of(cls, hypothesis: Hypothesis, x: Array, inverse: Array, members: Sequence[Array]) -> "Exposure":
-        """`x` is the whitened design, and `members` has per run the (bands, rows) indicators."""
-        weights = hypothesis.rows @ inverse
-        root = np.linalg.cholesky(weights @ hypothesis.rows.T)
-        standardise = np.linalg.solve(root, weights)
+    def of(
+        cls, hypothesis: Hypothesis, x: Array, inverse: Array, members: Sequence[Array], hz: Array | None = None
+    ) -> "Exposure":
+        """`x` is the whitened design, and `members` has per run the (bands, rows) indicators.
+
+        With `hz`, each row's frequency, the estimates are chosen to lie apart in frequency. They are then nearly
+        independent under any smooth spectrum, so each can be judged by a variance of its own.
+        """
+        standardise = hypothesis.standardised(inverse) @ inverse
         u = x @ standardise.T
+        if hz is not None and len(standardise) > 1:
+            turn = np.linalg.eigh(u.T * np.log(hz) @ u)[1]
+            standardise, u = turn.T @ standardise, u @ turn
         runs = np.split(u, np.cumsum([run.shape[1] for run in members])[:-1])
-        leverage = np.array([bands @ (run**2).sum(1) for bands, run in zip(members, runs, strict=True)]) / len(weights)
-        overlaps = None
-        if len(weights) > 1:
-            overlaps = _overlap(runs), _overlap([u[band] for band in np.hstack(members) > 0])
-        return cls(standardise.astype(np.float32), float(root[0, 0]), leverage.astype(np.float32), overlaps)
-
-
-def _overlap(parts: Sequence[Array]) -> Array:
-    grams = np.array([(part.T @ part).ravel() / max((part**2).sum(), 1e-12) for part in parts])
-    return grams @ grams.T
+        leverage = np.concatenate([bands @ run**2 for bands, run in zip(members, runs, strict=True)]).T
+        leverage = leverage.mean(0, keepdims=True) if hz is None else leverage
+        grams = np.array([(run.T @ run).ravel() / max((run**2).sum(), 1e-12) for run in runs])
+        scale = float(np.sqrt(hypothesis.rows[0] @ inverse @ hypothesis.rows[0]))
+        return cls(standardise.astype(np.float32), scale, leverage.astype(np.float32), grams @ grams.T)
 
 
 class Results:
@@ -51,28 +55,37 @@ class Results:
         self.kind, self.most_dof = hypothesis.kind, most_dof
         self.statistic, self.dof, self.rank, self.effect, self.variance = np.ones((5, n_voxels))
 
-    def fill(self, voxels: slice | Array, exposure: Exposure, xty: Array, ratio: Array, errors: Uncertainty) -> None:
+    def fill(
+        self,
+        voxels: Voxels,
+        exposure: Exposure,
+        xty: Array,
+        ratio: Array,
+        errors: Uncertainty,
+        allowance: Allowance = EVEN,
+    ) -> None:
         """`ratio` (runs, bands, voxels) is each voxel's spectrum over the one that its weights assume.
 
         The degrees of freedom match the uncertainty of the estimated variance (Satterthwaite 1946), which is
         raised where weights lean on bands that only look quiet (as in Kenward and Roger 1997). An F test's rank
-        is lowered as far as its estimates are unequally noisy (Box 1954).
+        is lowered as far as its estimates may still be unequally noisy (Box 1954).
         """
-        shares = exposure.leverage[:, :, None] * ratio
-        variance = shares.sum((0, 1))
-        shares /= variance
-        spread = errors.of_shape(shares)
-        variance *= np.exp(errors.variances @ shares.reshape(-1, len(spread)) - spread)
-        self.dof[voxels] = np.clip(2 / (spread + errors.level @ shares.sum(1) ** 2), 1, self.most_dof)
+        ratio = ratio * allowance.variance[:, None]
+        variances = exposure.leverage @ ratio.reshape(-1, ratio.shape[2])
+        shares = (exposure.leverage.T @ (1 / len(variances) / variances)).reshape(ratio.shape) * ratio
+        by_run = shares.sum(1)
+        spread, unevenness = errors.of_shape(shares, voxels)
+        variances *= np.exp(unevenness)
+        spread += ((errors.level[:, None] + allowance.doubt) * by_run**2).sum(0)
+        self.dof[voxels] = np.clip(2 / spread, 1, self.most_dof)
         estimates = exposure.standardise @ xty
         if self.kind == "t":
-            self.statistic[voxels] = estimates[0] / np.sqrt(variance)
-            self.effect[voxels], self.variance[voxels] = estimates[0] * exposure.scale, variance * exposure.scale**2
+            self.statistic[voxels] = estimates[0] / np.sqrt(variances[0])
+            self.effect[voxels], self.variance[voxels] = estimates[0] * exposure.scale, variances[0] * exposure.scale**2
             return
-        self.statistic[voxels] = np.einsum("qv,qv->v", estimates, estimates) / (len(estimates) * variance)
-        if exposure.overlaps is not None:
-            pairs = zip(exposure.overlaps, (shares.sum(1), shares.sum(0)), strict=True)
-            self.rank[voxels] = 1 / np.max([np.einsum("bv,bv->v", overlap @ part, part) for overlap, part in pairs], 0)
+        self.statistic[voxels] = (estimates**2 / variances).mean(0)
+        rank = np.exp(-unevenness) / np.einsum("rv,rv->v", exposure.overlap @ by_run, by_run)
+        self.rank[voxels] = np.maximum(rank / allowance.rank, 1)
 
     @property
     def test(self) -> Test:

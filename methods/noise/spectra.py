@@ -6,31 +6,42 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
+from ..fitting.statistics import Voxels
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """The covariance of the errors of log spectra, the same for every voxel.
+    """The covariance of the errors of log spectra.
 
     `level` (runs) is the variance of each run's overall level. The errors of shape are `own` (runs, bands, bands),
     independent between runs, and `shared` (runs, bands, k), which loads errors of unit variance common to all runs.
+    `unusual` has the larger errors of a voxel whose spectrum is unlike the rest, and each voxel's weight on those.
     """
 
     level: Array
     own: Array
     shared: Array
+    unusual: tuple["Uncertainty", Array] | None = None
 
     @classmethod
     def of_levels(cls, dof: Array, n_bands: int) -> "Uncertainty":
         """Only each run's variance is uncertain, with these degrees of freedom."""
         return cls(2 / np.maximum(dof, 1e-3), np.zeros((len(dof), n_bands, n_bands)), np.zeros((len(dof), n_bands, 1)))
 
-    def of_shape(self, weights: Array) -> Array:
-        """The variance, from its shape, of a weighted mean of the log spectrum; `weights` is (runs, bands, voxels)."""
+    def of_shape(self, weights: Array, voxels: Voxels) -> Array:
+        """(2, voxels): the variance of the errors' weighted mean, and their weighted variance about that mean.
+
+        `weights` is (runs, bands, voxels), and sums to 1 in each voxel.
+        """
         flat = weights.reshape(-1, weights.shape[2])
         common = self.shared.reshape(len(flat), -1).T.astype(flat.dtype) @ flat
         own = (self.own.astype(flat.dtype) @ weights).reshape(flat.shape)
-        return np.einsum("bv,bv->v", own, flat) + np.einsum("kv,kv->v", common, common)
+        of_mean = np.einsum("bv,bv->v", own, flat) + np.einsum("kv,kv->v", common, common)
+        errors = np.array([of_mean, self.variances @ flat - of_mean])
+        if self.unusual:
+            larger, weight = self.unusual
+            errors += weight[voxels] * (larger.of_shape(weights, voxels) - errors)
+        return errors
 
     @cached_property
     def variances(self) -> Array:

@@ -3,7 +3,8 @@
 A spectrum describes a run on average. An estimate that leans on its noisier volumes, as a FIR of few events may, is
 less certain than that. So the variance of each test is scaled by the residual variance where its leverage lies, as in
 White (1980). That is too noisy to take voxel by voxel, so the profile over time is the one that voxels share, raised
-toward a voxel's own as far as its residuals are more uneven than Gaussian ones.
+toward a voxel's own as far as its residuals are more uneven than Gaussian ones. A test that rests
+on a few spells of an uneven run also loses degrees of freedom, since the variance there is less well known.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from .bands import from_cosines
 from .problem import Whitened
 
 _LEAST_FREEDOM = 0.05  # The residual of a volume that is fitted more closely than this says nothing.
-_WIDTHS = (1, 8)  # Noise may be raised in single volumes, or for a spell of several.
+_SPELL = 8  # Noise may be raised in single volumes, or for a spell of about this many.
 
 
 def leverage_by_volume(basis: Array, rows: Sequence[slice]) -> Array:
@@ -50,10 +51,30 @@ class Studentiser:
 
 
 @dataclass(frozen=True, eq=False)
+class Allowance:
+    """What one test allows for unevenness.
+
+    `variance` (runs, voxels) multiplies each run's variance, and `doubt` is the variance of its log. `rank` (voxels)
+    divides an F test's rank: noise that sits in a few volumes of high leverage feeds few of its estimates.
+    """
+
+    variance: Array
+    doubt: Array
+    rank: Array
+
+
+EVEN = Allowance(np.ones((1, 1), np.float32), np.zeros((1, 1), np.float32), np.ones(1))
+
+
+@dataclass(frozen=True, eq=False)
 class Unevenness:
-    """`profile` (volumes) is the variance that voxels share, relative to the mean of each run in `rows`."""
+    """`profile` (volumes) is the variance that voxels share, relative to the mean of each run in `rows`.
+
+    `spells` (runs) is how much the variance of an average voxel varies from one spell to the next.
+    """
 
     profile: Array
+    spells: Sequence[float]
     rows: Sequence[slice]
 
     @classmethod
@@ -67,30 +88,36 @@ class Unevenness:
             chance = 2 * max(float((gram**2).sum()) / (n_voxels * n) ** 2 - 1 / n, 1 / n_voxels)
             real = 1 - chance * (1 + 3 * np.sqrt(2 / n)) / max(float(profile[part].var()), 1e-12)
             profile[part] = 1 + max(real, 0) * (profile[part] - 1)
-        return cls(profile, rows)
+        spells = [max(float(_excess(residuals[:, part] ** 2, _SPELL, 0).mean()), 0) for part in rows]
+        return cls(profile, spells, rows)
 
-    def factors(self, residuals: Array, leverage: Array) -> tuple[Array, Array]:
-        """What multiplies each run's variance (tests, runs, voxels), and what divides F's rank (tests, voxels).
-
-        `leverage` is (tests, volumes). Noise that sits in a few volumes of high leverage feeds few of F's estimates.
-        """
-        squares, variance, rank = np.square(residuals), [], np.ones((len(leverage), len(residuals)))
-        for part in self.rows:
+    def allowances(self, residuals: Array, leverage: Array) -> list[Allowance]:
+        """For voxels with these studentised residuals, and tests with this (tests, volumes) leverage."""
+        squares, variance, doubt, rank = np.square(residuals), [], [], np.ones((len(leverage), len(residuals)))
+        for part, usual in zip(self.rows, self.spells, strict=True):
             weights = leverage[:, part] + 1e-20
             weights = (weights / weights.sum(1, keepdims=True)).astype(np.float32)
             run, shared = squares[:, part], (weights @ self.profile[part])[:, None]
-            excess = [_excess(run, width) for width in _WIDTHS]
-            own = np.max([found / (found + 2 / width) for found, width in zip(excess, _WIDTHS, strict=True)], axis=0)
+            single, spells = (np.maximum(_excess(run, width, 1), 0) for width in (1, _SPELL))
+            own = np.maximum(single / (single + 2), spells / (spells + 2 / _SPELL))
             variance.append(shared + own * np.maximum(weights @ run.T - shared, 0))
-            rank = rank + np.outer((leverage[:, part] ** 2).sum(1) / leverage.sum(1), excess[0] / 3)
-        return np.stack(variance, axis=1).astype(np.float32), rank
+            doubt.append(np.outer(_concentration(weights), np.log1p(np.maximum(spells, usual))))
+            rank = rank + np.outer((leverage[:, part] ** 2).sum(1) / leverage.sum(1), single / 3)
+        return list(map(Allowance, np.stack(variance, axis=1), np.stack(doubt, axis=1), rank))
 
 
-def _excess(squares: Array, width: int) -> Array:
-    """Per voxel, how far the means of `width` squares vary more than a Gaussian's, beyond one standard error."""
+def _concentration(weights: Array) -> Array:
+    """Per row of weights that sum to 1, the sum of the squared shares of spells, beyond that of even weights."""
+    n = weights.shape[1]
+    sums = np.cumsum(np.pad(weights - 1 / n, ((0, 0), (_SPELL, _SPELL))), axis=1)
+    return ((sums[:, _SPELL:] - sums[:, :-_SPELL]) ** 2).sum(1) / _SPELL
+
+
+def _excess(squares: Array, width: int, errors: float) -> Array:
+    """Per voxel, how far the means of `width` squares vary more than a Gaussian's, less so many standard errors."""
     n = squares.shape[1] // width
     if n < 4:
         return np.zeros(len(squares), np.float32)
     means = sum((squares[:, start : n * width : width] for start in range(1, width)), squares[:, : n * width : width])
     spread = np.einsum("vt,vt->v", means, means) * n / (means.sum(1) ** 2 + 1e-20) - 1
-    return np.maximum(spread - 2 / width * (1 + float(np.sqrt((2 + 4 / width) / n))), 0)
+    return spread - 2 / width * (1 + errors * float(np.sqrt((2 + 4 / width) / n)))

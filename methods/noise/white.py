@@ -99,7 +99,7 @@ class Unweighted:
 
     def test(self, hypotheses: Sequence[Hypothesis]) -> list[Test]:
         statistics = self.statistics
-        coefficients = statistics.least_squares()
+        coefficients, hypotheses = statistics.least_squares(), [h.aimed(statistics.inverse) for h in hypotheses]
         if len(self.x) > 1:
             return self._test_runs(hypotheses, coefficients)
         dof = statistics.dof - len(coefficients)

@@ -191,7 +191,7 @@ class Smoothed:
         rv = sum(np.diag(run.gram) @ s for run, s, _, _ in parts) - np.einsum("gpp->g", seen)
         rvrv = sum(s @ run.gram**2 @ s for run, s, _, _ in parts) - np.einsum("gpp->g", 2 * seen_twice - seen @ seen)
         dof = float(rv[0] ** 2 / rvrv[0]) if len(rv) == 1 else (rv**2 / rvrv)[group]
-        coefficients = statistics.least_squares()
+        coefficients, hypotheses = statistics.least_squares(), [h.aimed(statistics.inverse) for h in hypotheses]
         variance = np.maximum(statistics.error(coefficients), 1e-12 * statistics.yty + 1e-300) / rv[group]
         covariance = seen @ statistics.inverse
         return [_test(statistics, coefficients, covariance, variance, dof, hypothesis) for hypothesis in hypotheses]

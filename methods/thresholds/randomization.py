@@ -82,4 +82,5 @@ class Randomization:
         hypothesis = fit.model.hypothesis(fit.design, case.contrast)
         hypothesis = hypothesis or ResponseModel.hypothesis(fit.model, fit.design, case.contrast)
         assert hypothesis is not None
-        return monte_carlo_p(-case.p, -least_null_p(fit, hypothesis.rows, self.block_seconds, self.n_simulations, rng))
+        rows = hypothesis.aimed(fit.weighted.statistics.inverse).rows
+        return monte_carlo_p(-case.p, -least_null_p(fit, rows, self.block_seconds, self.n_simulations, rng))

@@ -31,10 +31,10 @@ def load(data, name):
     return runs
 
 
-def p_values(estimator, runs, contrasts, n_designs=60):
+def p_values(estimator, runs, contrasts, n_designs=60, families=("slow_blocks", "fast_blocks", "random_events")):
     rng, found = np.random.default_rng(0), []
     for index in range(n_designs):
-        scans, family = runs[index % len(runs)], ("slow_blocks", "fast_blocks", "random_events")[index % 3]
+        scans, family = runs[index % len(runs)], families[index % len(families)]
         found.append(estimator.test(scans, [pretend_events(family, scans.timings[0], rng)], contrasts)["c"].p)
     return np.concatenate(found)
 
@@ -52,5 +52,12 @@ def test_auto_holds_where_white_noise_fails(data, name):
 @pytest.mark.parametrize("model", [Fir(window=15), Separable(window=15)])
 def test_f_tests_hold_on_a_run_with_spikes(data, model):
     p = p_values(Estimator(model, Auto()), load(data, "slice"), ALL)
+    assert 0.03 < (p < 0.05).mean() < 0.07
+    assert (p < 0.001).mean() <= 0.0025
+
+
+@pytest.mark.parametrize("model", [Fir(window=20), Separable(window=20)])
+def test_f_tests_of_regular_events_hold_on_a_run_that_starts_unsettled(data, model):
+    p = p_values(Estimator(model, Auto()), load(data, "coarse"), ALL, 20, ["regular_events"])
     assert 0.03 < (p < 0.05).mean() < 0.07
     assert (p < 0.001).mean() <= 0.0025
