@@ -1,20 +1,18 @@
 """The real rest scans, masked, as arrays."""
 
-import json
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 from measuring import DATA
 
 from hemofit import pipeline
-from hemofit.formats.images import open_image
 from hemofit.methods.fitting.inference import Test
-from hemofit.methods.fitting.scans import Run, Scans
-from hemofit.methods.mask import brain_mask, summarise
+from hemofit.methods.fitting.scans import Scans
 from hemofit.methods.timing import Timing
+from hemofit.nodes.core.scans import load_scans
+from hemofit.nodes.core.things import Things
 
 SETS = {
     "multiband": (["multiband_bold.nii.gz"], 1.16),
@@ -26,33 +24,29 @@ SETS = {
 
 
 def load(name: str, most_voxels: int | None = None) -> list[Scans]:
-    """A set's runs, with the default mask and drift. The raw multiband run is realigned first."""
+    """A set's runs, as a fit loads them by default. The raw multiband run is realigned first."""
     files, tr = SETS[name]
     with tempfile.TemporaryDirectory() as scratch:
         paths = [DATA / "rest" / file for file in files]
-        return [masked(_realigned(path, scratch) if name == "multiband" else path, tr, most_voxels) for path in paths]
+        runs = [_scans(_realigned(path, scratch) if name == "multiband" else path, tr) for path in paths]
+    return [_thinned(scans, most_voxels or scans.n_voxels) for scans in runs]
 
 
 def _realigned(path: Path, scratch: str) -> Path:
-    config = {"input": {"runs": [{"bold": path}]}, "steps": {"motion_correction": {"save": True}}}
-    return pipeline.run(json.loads(json.dumps(config | {"output": f"{scratch}/out"}, default=str)), quiet=True).find(
-        "*_bold.nii.gz"
-    )[0]
+    config = {"input": {"runs": [{"bold": str(path)}]}, "steps": {"motion_correction": {"save": True}}}
+    return pipeline.run(config | {"output": f"{scratch}/out"}, quiet=True).find("*_bold.nii.gz")[0]
 
 
-def masked(path: Path, tr: float, most_voxels: int | None = None) -> Scans:
-    image = open_image(path)
-    summary = summarise(image.blocks())
-    mask = summary.usable & (summary.mean > summary.sd)
-    if path.suffix == ".gz":
-        shape = nib.load(path).shape[:3]
-        mask &= brain_mask(summary.mean.reshape(shape, order="F"), summary.usable.reshape(shape, order="F"))[0].ravel(
-            "F"
-        )
-    y = image.read(mask)
-    if most_voxels and y.shape[1] > most_voxels:
-        y = y[:, np.linspace(0, y.shape[1] - 1, most_voxels).astype(int)]
-    return Scans.of(y, [Run.of(Timing(tr, len(y)))])
+def _scans(path: Path, tr: float) -> Scans:
+    things = Things({"series": [path]})
+    things.timings = [Timing(tr, things.series[0].n_volumes)]
+    return load_scans(things, "percent", None).scans
+
+
+def _thinned(scans: Scans, most: int) -> Scans:
+    kept = np.zeros(scans.n_voxels, bool)
+    kept[np.linspace(0, scans.n_voxels - 1, min(most, scans.n_voxels)).astype(int)] = True
+    return scans.take(kept)
 
 
 def nilearn_ar1(scans: Scans, columns: Sequence[np.ndarray]) -> Test:

@@ -4,14 +4,11 @@ python benchmarks/thresholds.py [--designs 100] [--simulations 1000] [--slices N
 """
 
 import argparse
-import tempfile
 import zlib
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import rest
-from measuring import DATA
 
 from hemofit.methods.audit.designs import INVENTED
 from hemofit.methods.audit.tally import Tally, examine, levels_with, pooled
@@ -28,8 +25,6 @@ from hemofit.methods.thresholds.clusters import ClusterSize
 from hemofit.methods.thresholds.random_field import RandomField
 from hemofit.methods.thresholds.randomization import Randomization
 from hemofit.methods.thresholds.voxelwise import Bonferroni, FalseDiscoveryRate
-from hemofit.nodes.core.scans import load_scans
-from hemofit.nodes.core.things import Things
 
 ALPHA = 0.05
 PEOPLE = ("multiband", "coarse", "slice")
@@ -45,18 +40,13 @@ class Uncapped:
 
 
 def load(name: str, slices: int | None) -> list[Scans]:
-    """A set's runs, with their lattice if they have one, cut to the central `slices`."""
-    if name == "regions":
-        return rest.load(name)
-    (file,), tr = rest.SETS[name]
-    with tempfile.TemporaryDirectory() as scratch:
-        path: Path = DATA / "rest" / file
-        things = Things({"series": [rest._realigned(path, scratch) if name == "multiband" else path]})
-        things.timings = [replace(things.timings[0], tr=tr)]
-        scans = load_scans(things, "percent", None).scans
+    """A set's runs, with a volume cut to its central `slices`."""
+    scans, *others = rest.load(name)
+    if not slices or not scans.lattice or 1 in scans.lattice.mask.shape:
+        return [scans, *others]
     height = scans.lattice.indices[:, 2]
-    first = int(np.median(height)) - (slices or 0) // 2
-    return [scans.take((height >= first) & (height < first + slices)) if slices else scans]
+    first = int(np.median(height)) - slices // 2
+    return [scans.take((height >= first) & (height < first + slices))]
 
 
 def smoothed(scans: Scans, fwhm_mm: float) -> Scans:
