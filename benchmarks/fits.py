@@ -6,7 +6,7 @@ responds, and the noise's colour varies from voxel to voxel.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -144,28 +144,27 @@ def limit_mb(n_voxels: int, n_runs: int = 1) -> float:
 
 
 def rows() -> Iterator[Row]:
-    return (replace(row, limit_mb=limit_mb(VOXELS)) for row in _rows())
-
-
-def _rows() -> Iterator[Row]:
+    fit_row = partial(Row, limit_mb=limit_mb(VOXELS))
     ols = of_call(nilearn, "fir", "ols", repeats=2)
     fir = of_call(ours, "fit", "fir", "white", repeats=3)
     gap = np.abs(fir.result[0] - ols.result[0]).max()
-    yield Row("FIR with R²", "nilearn OLS", fir, ols, 5, gap < 1e-3, f"estimates within {gap:.0e}")
+    yield fit_row("FIR with R²", "nilearn OLS", fir, ols, 5, gap < 1e-3, f"estimates within {gap:.0e}")
 
     svd = of_call(ours, "fit", "svd", "white", repeats=2)
     kernels = np.linalg.svd(ols.result[0].T.reshape(-1, 12, 21))[2][:, 0]
     responses = svd.result[0].T.reshape(-1, 12, 21)
     cosine = np.linalg.norm(responses @ kernels[:, :, None], axis=(1, 2)) / np.linalg.norm(responses, axis=(1, 2))
     agreement = f"kernels equal numpy's SVD of its estimates in {(cosine > 0.9999).mean():.1%}"
-    yield Row("SEPSVD", "nilearn OLS FIR", svd, ols, 1, (cosine > 0.9999).mean() > 0.99, agreement)
+    yield fit_row("SEPSVD", "nilearn OLS FIR", svd, ols, 1, (cosine > 0.9999).mean() > 0.99, agreement)
 
     nonlinear, lm = of_call(ours, "fit", "nonlinear", "white"), of_call(levenberg_marquardt)
     reached = nonlinear.result[1][:SAMPLE] <= lm.result * (1 + 1e-4)
     scaled = replace(lm, seconds=lm.seconds * VOXELS / SAMPLE)
     responsive = reached[::10]
     agreement = f"its error or less in {reached.sum()} of {SAMPLE}, {responsive.sum()} of {len(responsive)} responsive"
-    yield Row("SEPNL", f"scipy LM, scaled from {SAMPLE} voxels", nonlinear, scaled, 300, responsive.all(), agreement)
+    yield fit_row(
+        "SEPNL", f"scipy LM, scaled from {SAMPLE} voxels", nonlinear, scaled, 300, responsive.all(), agreement
+    )
 
     folded = of_call(ours, "cross-validate", "fir", "white", repeats=2)
     gaps = np.abs(folded.result[0] - ols.result[1]).max(), np.abs(folded.result[1] - by_deleting_rows()).max()
@@ -175,7 +174,7 @@ def _rows() -> Iterator[Row]:
     for model, name in (("fir", "FIR"), ("canonical", "Canonical GLM")):
         auto, ar1 = of_call(ours, "test", model, "auto"), of_call(nilearn, model, "ar1")
         r = np.corrcoef(auto.result, ar1.result)[0, 1]
-        yield Row(f"{name}, `noise: auto`", "nilearn AR(1)", auto, ar1, 1, r > 0.95, f"z correlates at {r:.3f}")
+        yield fit_row(f"{name}, `noise: auto`", "nilearn AR(1)", auto, ar1, 1, r > 0.95, f"z correlates at {r:.3f}")
 
 
 def growth() -> Iterator[str]:

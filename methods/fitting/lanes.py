@@ -129,7 +129,7 @@ class Sparse:
         if (len(out), len(values)) != self.shape or out.shape[1] != values.shape[1]:
             raise ValueError(f"a matrix of {self.shape} times {values.shape} does not make {out.shape}")
         squares = np.zeros((-(-values.shape[1] // WIDTH), WIDTH), np.float32)
-        scratch = _scratch(_TILES * _BAND), _scratch(_TILES * len(out))
+        scratch = (_scratch(min(_TILES, len(squares)) * height) for height in (_BAND, len(out)))
         _multiply(*self._entries, self._overlap, values, out, squares, *scratch)
         return squares.ravel()[: values.shape[1]]
 

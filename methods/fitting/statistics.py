@@ -31,7 +31,9 @@ def columns(values: Array, voxels: Voxels) -> Array:
 def filling(values: Array, voxels: Voxels) -> Iterator[Array]:
     """An array to fill, which then is `values[:, voxels]`: without a copy where the voxels are adjacent."""
     if isinstance(voxels, slice):
-        yield values[:, voxels]
+        with np.errstate():
+            np.setbufsize(1024)  # Until the block ends. numpy copies rows shorter than its buffer through it.
+            yield values[:, voxels]
     else:
         yield (block := np.empty((len(values), len(voxels)), values.dtype))
         values[:, voxels] = block

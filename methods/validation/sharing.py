@@ -13,7 +13,7 @@ from ..fitting.estimator import Estimator, Predictor, Solution
 from ..fitting.scans import Scans
 from ..fitting.statistics import Statistics
 
-_TEAM_BYTES = 2**30  # Each member's predictions take as much memory as the series. Two are always allowed.
+_TEAM_BYTES = 2**28  # Each member's predictions take as much memory as the series. Two are always allowed.
 
 
 def teams(
