@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -66,6 +66,23 @@ class Design:
     def is_sparse(self, n_voxels: int) -> bool:
         """Whether products with so many voxels are quicker for skipping the zeros, of which a FIR has many."""
         return self.x[0].size * n_voxels > _REPAYS_LOADING and self._density < 0.25
+
+    def multiplier(self, x: Array, n_voxels: int) -> Callable[..., Array]:
+        """A function of a clock and a block of coefficients: `x` (clocks, rows, columns) times those, in any `out`."""
+        by_clock: list[Callable[..., Array]]
+        if self.is_sparse(n_voxels) and 2 * np.count_nonzero(x) < x.size:
+            from .lanes import Sparse
+
+            by_clock = [Sparse(matrix).multiply for matrix in x]
+        else:
+            by_clock = [partial(np.matmul, matrix) for matrix in x.astype(np.float32)]
+
+        def multiply(clock: int, coefficients: Array, out: Array | None = None) -> Array:
+            out = np.empty((x.shape[1], coefficients.shape[1]), np.float32) if out is None else out
+            by_clock[clock](coefficients.astype(np.float32, copy=False), out)
+            return out
+
+        return multiply
 
     @cached_property
     def _density(self) -> float:

@@ -1,8 +1,8 @@
 """Fitting: a response model and a noise model applied to scans and events."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -28,31 +28,16 @@ class Solution:
     coefficients: Array
     clock: Array
 
-    def multiplier(self, x: Array) -> Callable[..., Array]:
-        """A function of (clock, voxels) that gives `x` (clocks, rows, columns) times their coefficients."""
-        by_clock: list[Callable[..., Array]]
-        if self.design.is_sparse(len(self.clock)) and 2 * np.count_nonzero(x) < x.size:
-            from .lanes import Sparse
-
-            by_clock = [Sparse(matrix).multiply for matrix in x]
-        else:
-            by_clock = [partial(np.matmul, matrix) for matrix in x.astype(np.float32)]
-
-        def multiply(clock: int, voxels: Voxels, out: Array | None = None) -> Array:
-            coefficients = columns(self.coefficients, voxels).astype(np.float32, copy=False)
-            out = np.empty((x.shape[1], coefficients.shape[1]), np.float32) if out is None else out
-            by_clock[clock](coefficients, out)
-            return out
-
-        return multiply
-
     def times(self, x: Array) -> Array:
         """`x` (clocks, rows, columns) times the coefficients, as (rows, voxels)."""
-        product, multiply = np.empty((x.shape[1], len(self.clock)), np.float32), self.multiplier(x)
+        product, multiply = (
+            np.empty((x.shape[1], len(self.clock)), np.float32),
+            self.design.multiplier(x, len(self.clock)),
+        )
 
         def fill(block: tuple[int, Voxels]) -> None:
             with filling(product, block[1]) as out:
-                multiply(*block, out)
+                multiply(block[0], columns(self.coefficients, block[1]), out)
 
         thread_map(fill, voxel_blocks(self.clock))
         return product

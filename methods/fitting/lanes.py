@@ -78,6 +78,19 @@ def _add_product(_typing: Any, _total: Any, _a: Any, _b: Any) -> Any:
     return _LANES(_LANES, _LANES, _LANES), build
 
 
+@_intrinsic
+def _larger(_typing: Any, _size: Any, _a: Any) -> Any:
+    """The larger of `size` and |a|."""
+
+    def build(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        size, a = arguments
+        for value in (a, builder.fneg(a)):
+            size = builder.select(builder.fcmp_ordered(">", value, size), value, size)
+        return size
+
+    return _LANES(_LANES, _LANES), build
+
+
 def _scratch(rows: int) -> Array:
     """(rows, `WIDTH`) zeros that begin on a cache line."""
     memory = np.zeros(rows * WIDTH + 16, np.float32)
@@ -213,10 +226,10 @@ def _leading(
     size, one = len(packed), np.float32(1)
     for start in range(0, matrices.shape[1], WIDTH):
         _to_tiles(matrices, start, h, len(h))
-        _store(scale, 0, 0, _all(1e-30))
+        largest = _all(1e-30)
         for row in range(len(h)):
-            for lane in range(WIDTH):
-                scale[0, lane] = max(scale[0, lane], abs(h[row, lane]))
+            largest = _larger(largest, _load(h, row, 0))
+        _store(scale, 0, 0, largest)
         for lane in range(WIDTH):
             scale[0, lane] = one / scale[0, lane]
         for row in range(len(h)):

@@ -1,7 +1,8 @@
 """The one interface of response models. It serves fitting, cross-validation, the jackknife and the audit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,14 @@ from ..fitting.inference import Hypothesis
 from ..fitting.scans import Run
 from ..fitting.statistics import Statistics
 from ..timing import Timing
+
+S = TypeVar("S", bound=Callable[..., Array])
+
+
+def voxelwise(solve: S) -> S:
+    """Marks a `solve` that learns nothing across voxels, and so may be given a few at a time."""
+    solve.voxelwise = True  # type: ignore[attr-defined]
+    return solve
 
 
 class ResponseModel(ABC):
@@ -33,6 +42,7 @@ class ResponseModel(ABC):
         """Raise `AnalysisError` if this model cannot be fitted to this design."""
         require_estimable(design, runs, self.remedy)
 
+    @voxelwise
     def solve(self, statistics: Statistics, design: Design) -> Array:
         """The (columns, voxels) coefficients. Whatever is learned from data is learned here, so in each fold."""
         return statistics.least_squares()

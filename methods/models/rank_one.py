@@ -5,7 +5,7 @@ one matrix product per group of voxels, and one small solve per voxel.
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 
@@ -20,11 +20,15 @@ _LONGEST_LEAP = 50.0  # In steps.
 
 def couplings(gram: Array, shape: tuple[int, int]) -> Array:
     """X'X per group as (groups, pairs of conditions, pairs of lags), each pair once, in packed order."""
-    n_conditions, n_lags = shape
+    first, second = (gram.reshape(len(gram), -1).take(entries, 1) for entries in _coupled_entries(*shape))
+    return (first + second) / 2
+
+
+@lru_cache(maxsize=2)
+def _coupled_entries(n_conditions: int, n_lags: int) -> tuple[Array, Array]:
     (c, d), (k, m) = np.tril_indices(n_conditions), np.tril_indices(n_lags)
-    rows, columns, flat = c[:, None] * n_lags, d[:, None] * n_lags, gram.reshape(len(gram), -1)
-    size = n_conditions * n_lags
-    return (flat.take((rows + k) * size + columns + m, 1) + flat.take((rows + m) * size + columns + k, 1)) / 2
+    rows, columns, size = c[:, None] * n_lags, d[:, None] * n_lags, n_conditions * n_lags
+    return (rows + k) * size + columns + m, (rows + m) * size + columns + k
 
 
 @cache

@@ -15,6 +15,7 @@ from ..fitting.statistics import Statistics, columns
 from ..hrf import canonical
 from ..parallel import thread_map
 from ..timing import Timing
+from .base import voxelwise
 from .fir import Fir
 from .rank_one import RankOne, alternate, as_slice, batches, couplings, leading_right_vector, put_responses
 from .shape import shape_measures
@@ -70,6 +71,7 @@ class Separable(KernelModel):
 
     solver: Literal["svd", "nonlinear"] = "svd"
 
+    @voxelwise
     def solve(self, statistics: Statistics, design: Design) -> Array:
         fir, coupled = statistics.least_squares(), couplings(statistics.gram, design.shape)
         coefficients = np.empty(fir.shape, fir.dtype)

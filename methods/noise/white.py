@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy
@@ -66,36 +65,17 @@ class Unweighted:
         self.statistics = Statistics(gram, scans.clock, xty, yty, residual_volumes(scans.runs))
 
     def without(self, rows: Array) -> Statistics:
-        """Deleting volumes H is fitting an indicator for each: X'y loses X_H' (I - Q_H Q_H')^+ y_H."""
-        whole = self.statistics
-        gram, dof = whole.gram.copy(), whole.dof
-        pieces: list[tuple[Any, ...]] = []
-        for index, (run, part) in enumerate(self.scans.parts):
-            local = within(rows, part)
-            if (local := local[run.timing.kept[local]]).size:
-                x = self.x[index][:, local]
-                extra, _ = _deletion(run.design_basis[local])
-                gram -= x.mT @ x + (extra.T @ x).mT @ (extra.T @ x)
-                extra, lost = _deletion(run.data_basis[local])
-                x = self.x_data[index][:, local]
-                factors = (run.data_basis[local], extra, x + extra @ (extra.T @ x))
-                pieces.append((index, local + part.start, *(factor.astype(np.float32) for factor in factors)))
-                dof -= len(local) - lost
-        if not pieces:
+        whole, fold = self.statistics, Downdate(self, rows)
+        if not fold.runs:
             return whole
-        xty, yty = np.empty_like(whole.xty), whole.yty.copy()
+        xty, yty = np.empty_like(whole.xty), np.empty_like(whole.yty)
 
         def downdate(clock: int, voxels: Voxels) -> None:
-            left = columns(whole.xty, voxels)
             with filling(xty, voxels) as out:
-                for index, deleted, basis, extra, weighted in pieces:
-                    y = self.scans.y[cells(deleted, voxels)]
-                    y -= basis @ columns(self.nuisance[index], voxels)
-                    left = np.subtract(left, weighted[clock].T @ y, out=out)
-                    yty[voxels] -= sum_of_squares(y) + sum_of_squares(extra.T @ y)
+                yty[voxels] = fold.sums(clock, voxels, out)[1]
 
         whole.each(downdate)
-        return Statistics(without_rounding(gram, whole.gram), whole.group, xty, np.maximum(yty, 0), dof)
+        return Statistics(fold.gram, whole.group, xty, yty, fold.dof)
 
     def test(self, hypotheses: Sequence[Hypothesis]) -> list[Test]:
         statistics = self.statistics
@@ -139,6 +119,40 @@ class Unweighted:
 
     def whiten(self, residuals: Array, voxels: Array | None = None) -> Array:
         return residuals
+
+
+class Downdate:
+    """The statistics without some volumes H: `gram` and `dof` at once, and the rest a block of voxels at a time.
+
+    Deleting volumes is fitting an indicator for each: X'y loses X_H' (I - Q_H Q_H')^+ y_H.
+    """
+
+    def __init__(self, whole: Unweighted, rows: Array) -> None:
+        gram, self.dof, self.whole = whole.statistics.gram.copy(), whole.statistics.dof, whole
+        self.runs: list[tuple[Array, ...]] = []
+        for index, (run, part) in enumerate(whole.scans.parts):
+            local = within(rows, part)
+            if (local := local[run.timing.kept[local]]).size:
+                x = whole.x[index][:, local]
+                extra, _ = _deletion(run.design_basis[local])
+                gram -= x.mT @ x + (extra.T @ x).mT @ (extra.T @ x)
+                extra, lost = _deletion(run.data_basis[local])
+                x = whole.x_data[index][:, local]
+                factors = (run.data_basis[local], extra, x + extra @ (extra.T @ x))
+                self.runs.append((whole.nuisance[index], local + part.start, *(f.astype(np.float32) for f in factors)))
+                self.dof -= len(local) - lost
+        self.gram = without_rounding(gram, whole.statistics.gram)
+
+    def sums(self, clock: int, voxels: Voxels, out: Array | None = None) -> tuple[Array, Array]:
+        """X'y and y'y of some voxels of one clock. If any volume is deleted, X'y is written to any `out`."""
+        xty, yty = columns(self.whole.statistics.xty, voxels), self.whole.statistics.yty[voxels]
+        for nuisance, deleted, basis, extra, weighted in self.runs:
+            y = self.whole.scans.y[cells(deleted, voxels)]
+            y -= basis @ columns(nuisance, voxels)
+            lost = weighted[clock].T @ y
+            xty = np.subtract(xty, lost, out=lost if out is None else out)
+            yty = yty - sum_of_squares(y) - sum_of_squares(extra.T @ y)
+        return xty, np.maximum(yty, 0)
 
 
 def _dense_products(x: Array, scans: Scans) -> _Products:

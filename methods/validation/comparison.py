@@ -7,7 +7,8 @@ import numpy as np
 import scipy
 
 from ..arrays import Array
-from .cross_validation import Accuracy, Scores
+from .cross_validation import Accuracy
+from .scoring import Scores
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
 """Models that differ only in how they solve, as FIR and SEPSVD do, reduce each fold to its statistics once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
-from functools import cached_property
+from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -11,20 +12,36 @@ from ..events import Events
 from ..fitting.design import Design
 from ..fitting.estimator import Estimator, Predictor, Solution
 from ..fitting.scans import Scans
-from ..fitting.statistics import Statistics
+from ..fitting.statistics import Statistics, Voxels, columns, pseudo_inverse
+from ..noise.white import Downdate, Unweighted, White
+from ..parallel import thread_map
 
 _TEAM_BYTES = 2**28  # Each member's predictions take as much memory as the series. Two are always allowed.
 
 
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """Some models' fits of one fold. Given a clock and some of its voxels, `coefficients` has each model's in turn."""
+
+    designs: Sequence[Design]
+    coefficients: Callable[[int, Voxels], Iterable[Array]]
+
+    @classmethod
+    def of(cls, *solutions: Solution) -> "Solved":
+        return cls(
+            [s.design for s in solutions], lambda _, voxels: (columns(s.coefficients, voxels) for s in solutions)
+        )
+
+
 def teams(
     predictors: Sequence[Predictor], scans: Scans, events: Sequence[Events], left_out: Sequence[Array]
-) -> Iterator[tuple[list[int], Iterator[Solution]]]:
-    """The indices of some predictors, and their solutions: for each set of volumes in turn, one of each member."""
+) -> Iterator[tuple[list[int], Iterator[Solved]]]:
+    """The indices of some predictors, and their fits without each set of volumes in turn."""
     found: list[_Team] = []
     most = max(2, _TEAM_BYTES // scans.y.nbytes)
     for index, predictor in enumerate(predictors):
         if type(predictor) is not Estimator:
-            yield [index], predictor.solutions(scans, events, left_out)
+            yield [index], map(Solved.of, predictor.solutions(scans, events, left_out))
             continue
         design = predictor.design(scans, events)
         team = next((team for team in found if len(team.members) < most and team.suits(predictor, design)), None)
@@ -32,7 +49,7 @@ def teams(
             found.append(team := _Team())
         team.members[index] = predictor, design
     for team in found:
-        yield list(team.members), team.solutions(scans, left_out)
+        yield list(team.members), team.fits(scans, left_out)
 
 
 @dataclass(frozen=True)
@@ -44,23 +61,37 @@ class _Team:
         plain = not (design.pilot or its.pilot) and design.shape == its.shape
         return plain and estimator.noise == first.noise and np.array_equal(design.x, its.x)
 
-    def solutions(self, scans: Scans, left_out: Sequence[Array]) -> Iterator[Solution]:
-        first, its = next(iter(self.members.values()))
-        for statistics in first.noise.folds(scans, its, left_out):
-            shared = _Shared(*(getattr(statistics, item.name) for item in fields(Statistics)))
-            for estimator, design in self.members.values():
-                yield Solution(design, estimator.model.solve(shared, design), scans.clock)
-            del statistics, shared  # Or they would stay in memory beside the next fold's.
+    def fits(self, scans: Scans, left_out: Sequence[Array]) -> Iterator[Solved]:
+        members = self.members.values()
+        first, its = next(iter(members))
+        if type(first.noise) is White and all(hasattr(member.model.solve, "voxelwise") for member, _ in members):
+            return map(partial(self._on_demand, Unweighted(scans, its)), left_out)
+        return map(partial(self._at_once, scans), first.noise.folds(scans, its, left_out))
+
+    def _at_once(self, scans: Scans, statistics: Statistics) -> Solved:
+        shared = _Shared(*(getattr(statistics, item.name) for item in fields(Statistics)))
+        members = self.members.values()
+        return Solved.of(*(Solution(design, e.model.solve(shared, design), scans.clock) for e, design in members))
+
+    def _on_demand(self, whole: Unweighted, left_out: Array) -> Solved:
+        """A block is downdated and solved as it is scored, so that none of it has to leave the cache."""
+        fold, members = Downdate(whole, left_out), self.members.values()
+        inverses = thread_map(pseudo_inverse, fold.gram)
+
+        def coefficients(clock: int, voxels: Voxels) -> Iterator[Array]:
+            xty, yty = fold.sums(clock, voxels)
+            shared = _Shared(fold.gram[clock, None], np.zeros(len(yty), np.intp), xty, yty, fold.dof)
+            vars(shared)["inverse"] = inverses[clock][None]
+            return (estimator.model.solve(shared, design) for estimator, design in members)
+
+        return Solved([design for _, design in members], coefficients)
 
 
 class _Shared(Statistics):
     """Solved once. The coefficients are read-only, so that no model can change another's."""
 
-    @cached_property
-    def _solved(self) -> Array:
-        coefficients = super().least_squares()
-        coefficients.flags.writeable = False
-        return coefficients
-
     def least_squares(self) -> Array:
-        return self._solved
+        if "solved" not in vars(self):  # Before Python 3.12 a cached property would make all threads take turns.
+            vars(self)["solved"] = coefficients = super().least_squares()
+            coefficients.flags.writeable = False
+        return cast(Array, vars(self)["solved"])

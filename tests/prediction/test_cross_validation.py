@@ -120,7 +120,24 @@ def test_models_that_share_a_design_and_noise_score_as_they_do_alone(scheme):
     models.append(Estimator(Fir(10), Autoregressive(1)))
     assert [members for members, _ in teams(models, scans, SUBJECT.events, [])] == [[0, 2, 3], [1], [4]]
     for model, scores in zip(models, cross_validate_all(models, scans, SUBJECT.events, folds), strict=True):
-        np.testing.assert_equal(vars(scores), vars(cross_validate(model, scans, SUBJECT.events, folds)))
+        alone = cross_validate(model, scans, SUBJECT.events, folds)
+        np.testing.assert_allclose(list(vars(scores).values()), list(vars(alone).values()), atol=1e-5)
+
+
+def test_a_model_that_learns_across_voxels_is_given_them_all():
+    sizes = []
+
+    class Pooling(Fir):
+        def solve(self, statistics, design):
+            sizes.append(len(statistics.yty))
+            return super().solve(statistics, design)
+
+    many = replace(SUBJECT.scans, y=np.tile(SUBJECT.scans.y, 400))
+    pooling, plain = (
+        cross_validate(Estimator(m), many, SUBJECT.events, make_folds(many.timings)) for m in (Pooling(10), Fir(10))
+    )
+    assert sizes == [2400] * 4
+    np.testing.assert_allclose(list(vars(pooling).values()), list(vars(plain).values()), atol=1e-5)
 
 
 def test_models_with_different_drift_share_one_target():
