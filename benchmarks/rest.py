@@ -39,7 +39,7 @@ def _realigned(path: Path, scratch: str) -> Path:
 
 def _scans(path: Path, tr: float) -> Scans:
     things = Things({"series": [path]})
-    things.timings = [Timing(tr, things.series[0].n_volumes)]
+    things.timings = [Timing(tr, things.series[0].n_frames)]
     return load_scans(things, "percent", None).scans
 
 
