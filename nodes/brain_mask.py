@@ -5,7 +5,7 @@ from pydantic import Field
 
 from ..formats.files import require_file
 from ..formats.images import read_mask, write_mask
-from .core.blocks import Map
+from .core.blocks import Map, elements
 from .core.job import Job, Voxels
 from .core.masking import find_mask
 from .core.params import Location, Params
@@ -43,9 +43,9 @@ class BrainMask(Step[BrainMaskParams]):
         job.provide("mask", [path])
         job.publish(path, "mask", sidecar={"Threshold": found.threshold, "Voxels": n, "LeftOut": found.n_unusable})
         if found.n_unusable:
-            job.warn(f"{found.n_unusable} voxels are NaN or constant in some run and were left out.")
+            job.warn(f"{found.n_unusable} {elements(space)} are NaN or constant in some run and were left out.")
         how = "a given mask" if given is not None else "the mean image" if found.threshold else "all that varied"
-        job.describe(f"The analysis was limited to {n:,} voxels, taken from {how}.")
+        job.describe(f"The analysis was limited to {n:,} {elements(space)}, taken from {how}.")
         job.record.figures["Voxels"] = n
         job.show(Map(title="Brain mask", section="quality", file=path.name, unit="", colours="outline"))
         tsnr = np.median([run.mean[found.mask] / run.sd[found.mask] for run in found.runs], axis=0)

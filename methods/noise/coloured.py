@@ -93,18 +93,17 @@ class Prewhitened:
         used = np.flatnonzero(np.bincount(code))
         group = np.searchsorted(used, code)
         self.assumed = centres[used % len(centres)]
-        self.groups = self._each_group(lambda g: problem.whitened(used[g] // len(centres), self.assumed[g]))
+        self.groups = self._each_group(lambda g: problem.whitened(used[g] // len(centres), self.assumed[g]).compact())
         self.blocks = problem.blocks(group)
         xty, yty = np.empty((problem.design.n_columns, scans.n_voxels), np.float32), np.empty(scans.n_voxels)
-        xs = [whitened.x.astype(np.float32) for whitened in self.groups]
 
         def reduce(block: tuple[int, Voxels]) -> None:
             index, voxels = block
             y = self.groups[index].adjust(problem.cosines(voxels))
-            xty[:, voxels], yty[voxels] = xs[index].T @ y.T, np.einsum("vt,vt->v", y, y)
+            xty[:, voxels], yty[voxels] = self.groups[index].x.T @ y.T, np.einsum("vt,vt->v", y, y)
 
         thread_map(reduce, self.blocks)
-        gram = np.stack(self._each_group(lambda g: self.groups[g].x.T @ self.groups[g].x))
+        gram = np.stack(self._each_group(lambda g: self.groups[g].gram))
         self.statistics = Statistics(gram, group, xty, yty, problem.dof)
 
     def _each_group(self, function: Callable[[int], T]) -> list[T]:

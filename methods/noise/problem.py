@@ -1,7 +1,7 @@
 """A least-squares problem in the cosine basis, where whitening is a gain per cosine."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -81,6 +81,15 @@ class Whitened:
     bases: Sequence[Array]
     x: Array
     rows: Sequence[slice]
+
+    def compact(self) -> "Whitened":
+        """With X in single precision, as the data are: a fit holds one for each colour and clock."""
+        return replace(self, x=self.x.astype(np.float32))
+
+    @property
+    def gram(self) -> Array:
+        x = self.x.astype(float)
+        return x.T @ x
 
     @cached_property
     def _single(self) -> tuple[Array, list[Array]]:

@@ -30,7 +30,7 @@ class Studentiser:
     """Turns the data of one group of voxels into whitened residuals in time, of unit variance within each run."""
 
     def __init__(self, whitened: Whitened, inverse: Array) -> None:
-        self.whitened, self.x, self.inverse = whitened, whitened.x.astype(np.float32), inverse.astype(np.float32)
+        self.whitened, self.x, self.inverse = whitened, whitened.x, inverse.astype(np.float32)
         in_time = np.concatenate([from_cosines(whitened.x[rows]) for rows in whitened.rows])
         nuisance = np.concatenate([(from_cosines(basis) ** 2).sum(1) for basis in whitened.bases])
         freedom = 1 - nuisance - np.einsum("tp,tp->t", in_time @ inverse, in_time)
