@@ -68,7 +68,7 @@ class Results:
 
         The degrees of freedom match the uncertainty of the estimated variance (Satterthwaite 1946), which is
         raised where weights lean on bands that only look quiet (as in Kenward and Roger 1997). An F test's rank
-        is lowered as far as its estimates may still be unequally noisy (Box 1954).
+        is lowered as far as its runs are unequally noisy (Box 1954).
         """
         ratio = ratio * allowance.variance[:, None]
         variances = exposure.leverage @ ratio.reshape(-1, ratio.shape[2])
@@ -83,8 +83,9 @@ class Results:
             self.statistic[voxels] = estimates[0] / np.sqrt(variances[0])
             self.effect[voxels], self.variance[voxels] = estimates[0] * exposure.scale, variances[0] * exposure.scale**2
             return
-        self.statistic[voxels] = (estimates**2 / variances).mean(0)
-        rank = np.exp(-unevenness) / np.einsum("rv,rv->v", exposure.overlap @ by_run, by_run)
+        apart = (exposure.leverage - exposure.leverage.mean(0)).T.reshape(*ratio.shape[:2], -1)
+        self.statistic[voxels] = _normalised(estimates**2 / variances, errors.of_contrasts(apart, voxels)).mean(0)
+        rank = 1 / np.einsum("rv,rv->v", exposure.overlap @ by_run, by_run)
         self.rank[voxels] = np.maximum(rank / allowance.rank, 1)
 
     @property
@@ -92,3 +93,13 @@ class Results:
         if self.kind == "t":
             return Test("t", self.statistic, self.dof, effect=self.effect, variance=self.variance)
         return Test("F", self.statistic, self.dof, self.rank)
+
+
+def _normalised(squares: Array, doubt: Array) -> Array:
+    """Squared estimates without the heavy tail that comes of `doubt`, the variance of their own log variances.
+
+    F's degrees of freedom cover only the error that the variances have in common. Each estimate is t-like besides,
+    and nu log(1 + t^2 / nu) is nearly chi-square. The last factor keeps the mean.
+    """
+    nu = 2 / np.maximum(doubt, 1e-12)
+    return nu * np.log1p(squares / nu) * (1 + 1.5 / (nu + 1))

@@ -1,5 +1,6 @@
 """Noise spectra per voxel and run, with their uncertainty."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,15 +34,29 @@ class Uncertainty:
 
         `weights` is (runs, bands, voxels), and sums to 1 in each voxel.
         """
+
+        def measure(errors: Uncertainty) -> Array:
+            of_mean = errors._of_sums(weights)
+            return np.array([of_mean, errors.variances @ weights.reshape(-1, weights.shape[2]) - of_mean])
+
+        return self._blend(measure, voxels)
+
+    def of_contrasts(self, weights: Array, voxels: Voxels) -> Array:
+        """(contrasts, voxels): the variance of the errors' sums with these (runs, bands, contrasts) weights."""
+        return self._blend(lambda errors: errors._of_sums(weights)[:, None], voxels)
+
+    def _of_sums(self, weights: Array) -> Array:
         flat = weights.reshape(-1, weights.shape[2])
         common = self.shared.reshape(len(flat), -1).T.astype(flat.dtype) @ flat
         own = (self.own.astype(flat.dtype) @ weights).reshape(flat.shape)
-        of_mean = np.einsum("bv,bv->v", own, flat) + np.einsum("kv,kv->v", common, common)
-        errors = np.array([of_mean, self.variances @ flat - of_mean])
-        if self.unusual:
-            larger, weight = self.unusual
-            errors += weight[voxels] * (larger.of_shape(weights, voxels) - errors)
-        return errors
+        return np.einsum("bv,bv->v", own, flat) + np.einsum("kv,kv->v", common, common)
+
+    def _blend(self, measure: Callable[["Uncertainty"], Array], voxels: Voxels) -> Array:
+        usual = measure(self)
+        if not self.unusual:
+            return usual
+        larger, weight = self.unusual
+        return usual + weight[voxels] * (measure(larger) - usual)
 
     @cached_property
     def variances(self) -> Array:

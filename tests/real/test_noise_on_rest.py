@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from nilearn.glm import compute_contrast
+from nilearn.glm.first_level import run_glm
 
 from hemofit.formats.images import open_image
 from hemofit.methods.audit.designs import pretend_events
@@ -61,3 +63,16 @@ def test_f_tests_of_regular_events_hold_on_a_run_that_starts_unsettled(data, mod
     p = p_values(Estimator(model, Auto()), load(data, "coarse"), ALL, 20, ["regular_events"])
     assert 0.03 < (p < 0.05).mean() < 0.07
     assert (p < 0.001).mean() <= 0.0025
+
+
+def test_auto_finds_as_much_as_nilearns_ar1_at_the_same_false_positive_rate(data):
+    (scans,), rng, null, planted = load(data, "slice"), np.random.default_rng(0), [], []
+    for family in ("slow_blocks", "fast_blocks", "random_events"):
+        events = [pretend_events(family, scans.timings[0], rng)]
+        x = np.hstack([Canonical().design(scans.timings, events).x[0], scans.runs[0].drift])
+        response = x[:, :1] * 4 * np.median(scans.y.std(0)) / np.linalg.norm(scans.runs[0].residual(x[:, :1]))
+        for y, found in ((scans.y, null), (scans.y + response, planted)):
+            ours = Estimator(Canonical(), Auto()).test(Scans.of(y, scans.runs, "none"), events, ONE)["c"].z
+            found.append([ours, compute_contrast(*run_glm(y, x, "ar1", 20), np.eye(x.shape[1])[0], "t").z_score()])
+    ours, nilearn = (np.abs(np.hstack(planted)) > np.quantile(np.abs(np.hstack(null)), 0.95, 1)[:, None]).mean(1)
+    assert 0.5 < nilearn <= ours
