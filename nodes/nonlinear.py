@@ -35,11 +35,11 @@ _NAMES = {
 }
 _STATUS = {"0": "converged", "1": "converged with a parameter at its bound", "2": "did not converge"}
 _FEW_EVENTS = (
-    "The response to a single event can hardly be told from a slow fluctuation that happened to follow it. On rest "
-    "scans such p values passed 0.05 up to three times too often. Fit the same model to a control run."
+    "The response to a single event can hardly be told from a slow fluctuation that happened to follow it, so "
+    "its p value is unreliable. Fit the same model to a control run."
 )
 _DURATIONS = (
-    "The p values of a fit of durations are approximate. On rest scans with a short TR they passed 0.05 about twice "
+    "The p values of a fit of durations are approximate. On rest scans with a short TR they passed 0.05 nearly twice "
     "too often; null_audit measures this for your own data."
 )
 _FRAMES = "one per row of the trials table"

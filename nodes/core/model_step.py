@@ -24,7 +24,7 @@ class Analysis:
 
     By convention `estimates` has, per voxel, `effect:<contrast>`, `z:<contrast>` and `p:<contrast>` for each test,
     and `amplitude`, `amplitude_error` (conditions, voxels) and `snr` where there was a jackknife. `state` is JSON that
-    the parameters alone do not give; under `caveat` it says why the p values are too small, if they are known to be.
+    the parameters alone do not give; under `caveat` it says why the p values are in doubt, if they are known to be.
     """
 
     estimates: dict[str, Array] = field(default_factory=dict)
