@@ -67,7 +67,8 @@ class Row:
         target, agreement = judged(f"{self.target:g}x", ratio >= self.target), judged(self.agreement, self.agrees)
         if self.limit_mb < math.inf:
             target += judged(f", {self.limit_mb:,.0f} MB", self.ours.peak_mb <= self.limit_mb)
-        return f"| {self.work} | {self.peer_name} | {costs} | {ratio:,.{2 if ratio < 100 else 0}f}x | {target} | {agreement} |"
+        speed_up = f"{ratio:.2f}x" if ratio < 100 else f"{ratio:,.0f}x"
+        return f"| {self.work} | {self.peer_name} | {costs} | {speed_up} | {target} | {agreement} |"
 
 
 def of_command(*command: object, repeats: int = 1) -> Cost:
