@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from hemofit.methods.events import Events
 from hemofit.methods.fitting.contrasts import Contrast
@@ -12,6 +13,7 @@ from hemofit.methods.models.separable import Separable
 from hemofit.methods.noise.auto import Auto
 from hemofit.methods.noise.pilot import Pilot
 from hemofit.methods.noise.problem import Problem
+from hemofit.methods.noise.sandwich import _normalised
 from hemofit.methods.noise.sharing import independent_voxels
 from hemofit.methods.noise.white import White
 from hemofit.methods.timing import Timing
@@ -77,3 +79,10 @@ def test_copies_of_a_few_series_are_worth_as_many_voxels_as_there_are_series(n_s
     problem = Problem(scans, Fir(window=20).design([TIMING], [random_events(TIMING, rng, "a")]))
     pilot = Pilot(problem, 0, np.zeros((1, len(problem.bands))))
     assert independent_voxels(problem, pilot, pilot.residuals(scans.cosines)) == pytest.approx(n_sources, rel=0.2)
+
+
+@pytest.mark.parametrize("dof", [10, 30, 100])
+def test_an_estimate_of_uncertain_variance_enters_f_with_about_a_chi_squares_tail(dof):
+    tails = np.array([1e-3, 1e-6])
+    found = _normalised(stats.f.isf(tails, 1, dof), np.array(2 / dof))
+    np.testing.assert_allclose(found, stats.chi2.isf(tails, 1), rtol=2 / dof)
