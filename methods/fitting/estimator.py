@@ -30,10 +30,8 @@ class Solution:
 
     def times(self, x: Array) -> Array:
         """`x` (clocks, rows, columns) times the coefficients, as (rows, voxels)."""
-        product, multiply = (
-            np.empty((x.shape[1], len(self.clock)), np.float32),
-            self.design.multiplier(x, len(self.clock)),
-        )
+        product = np.empty((x.shape[1], len(self.clock)), np.float32)
+        multiply = self.design.multiplier(x, len(self.clock))
 
         def fill(block: tuple[int, Voxels]) -> None:
             with filling(product, block[1]) as out:

@@ -89,10 +89,7 @@ class Statistics:
 
     def least_squares(self) -> Array:
         """(X'X)^-1 X'y, as (columns, voxels). It may be shared, so do not write to it."""
-        coefficients, inverse = (
-            np.empty_like(self.xty),
-            self.inverse.astype(self.xty.dtype),
-        )
+        coefficients, inverse = np.empty_like(self.xty), self.inverse.astype(self.xty.dtype)
 
         def solve(group: int, voxels: Voxels) -> None:
             with filling(coefficients, voxels) as out:

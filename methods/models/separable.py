@@ -89,8 +89,8 @@ class Separable(KernelModel):
         return coefficients
 
     def hypothesis(self, design: Design, contrast: Contrast) -> Hypothesis | None:
-        every_lag = Hypothesis.joint(np.kron(contrast.weights, np.eye(design.shape[1])))
-        return replace(every_lag, alternatives=np.kron(contrast.weights, _plausible(design).T))
+        every_lag = super().hypothesis(design, Contrast(contrast.weights, "F"))
+        return every_lag and replace(every_lag, alternatives=np.kron(contrast.weights, _plausible(design).T))
 
 
 def _plausible(design: Design) -> Array:

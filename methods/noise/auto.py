@@ -54,8 +54,12 @@ class _Survey:
         self.levels = np.zeros((len(problem.parts), 1))
         self._fit_pilots()
 
+    @property
+    def mean(self) -> Array:
+        """The (runs, bands) log spectrum of a typical voxel."""
+        return self.prior.mean + self.levels
+
     def _fit_pilots(self) -> None:
-        self.mean = self.prior.mean + self.levels
         self.pilots = thread_map(lambda clock: Pilot(self.problem, clock, self.mean), range(self.problem.n_clocks))
 
     def _residuals(self) -> Array:

@@ -15,10 +15,9 @@ from .bands import from_cosines
 from .problem import Problem
 
 _SETTLING_SECONDS = 30.0
-_LEAST_SHARE = (
-    1 / 3
-)  # A combination rests on the start if this much of its leverage is there, and twice the fair share,
-_LEAST_INFLATION = 4.0  # and only for want of anything else if its columns cancel this much of their sum of squares.
+# A combination is left out if this much of its leverage, and twice the fair share, lies at the start, and its columns'
+# sum of squares is this many times its own.
+_LEAST_SHARE, _LEAST_INFLATION = 1 / 3, 4.0
 
 
 def without_start(hypothesis: Hypothesis, problem: Problem, x: Array, inverse: Array) -> Hypothesis:

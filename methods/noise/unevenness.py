@@ -3,8 +3,8 @@
 A spectrum describes a run on average. An estimate that leans on its noisier volumes, as a FIR of few events may, is
 less certain than that. So the variance of each test is scaled by the residual variance where its leverage lies, as in
 White (1980). That is too noisy to take voxel by voxel, so the profile over time is the one that voxels share, raised
-toward a voxel's own as far as its residuals are more uneven than Gaussian ones. A test that rests
-on a few spells of an uneven run also loses degrees of freedom, since the variance there is less well known.
+toward a voxel's own as far as its residuals are more uneven than Gaussian ones. A test that rests on a few spells of an
+uneven run also loses degrees of freedom, since the variance there is less well known.
 """
 
 from collections.abc import Sequence
@@ -30,7 +30,7 @@ class Studentiser:
     """Turns the data of one group of voxels into whitened residuals in time, of unit variance within each run."""
 
     def __init__(self, whitened: Whitened, inverse: Array) -> None:
-        self.whitened, self.x, self.inverse = whitened, whitened.x, inverse.astype(np.float32)
+        self.whitened, self.inverse = whitened, inverse.astype(np.float32)
         in_time = np.concatenate([from_cosines(whitened.x[rows]) for rows in whitened.rows])
         nuisance = np.concatenate([(from_cosines(basis) ** 2).sum(1) for basis in whitened.bases])
         freedom = 1 - nuisance - np.einsum("tp,tp->t", in_time @ inverse, in_time)
@@ -41,7 +41,7 @@ class Studentiser:
     def __call__(self, cosines: Array, xty: Array) -> Array:
         """(voxels, volumes), with 1 where a volume cannot be judged."""
         residuals = self.whitened.adjust(cosines)
-        residuals -= (self.inverse @ xty).T @ self.x.T
+        residuals -= (self.inverse @ xty).T @ self.whitened.x.T
         for rows, dof in zip(self.whitened.rows, self.dof, strict=True):
             run = scipy.fft.idct(residuals[:, rows], axis=1, norm="ortho")
             run /= np.sqrt(np.einsum("vt,vt->v", run, run) / dof + 1e-35)[:, None]

@@ -192,11 +192,11 @@ def without_rounding(gram: Array, whole: Array) -> Array:
 
 def _test(statistics: Statistics, coefficients: Array, variance: Array, dof: float, hypothesis: Hypothesis) -> Test:
     rows = hypothesis.rows
-    covariance = rows @ statistics.inverse @ rows.T
     if hypothesis.kind == "t":
+        covariance = rows @ statistics.inverse @ rows.T
         effect, spread = rows[0] @ coefficients, covariance[statistics.group, 0, 0] * variance
         return Test("t", effect / np.sqrt(spread), dof, effect=effect, variance=spread)
-    standardise = np.linalg.solve(np.linalg.cholesky(covariance), rows).astype(coefficients.dtype)
+    standardise = hypothesis.standardised(statistics.inverse).astype(coefficients.dtype)
     f = np.empty(len(variance))
 
     def measure(group: int, voxels: Voxels) -> None:
