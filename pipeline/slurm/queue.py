@@ -22,7 +22,8 @@ JOBS = "slurm"
 LARGEST_ARRAY = 1000  # SLURM's default MaxArraySize is 1001.
 PATIENCE_SECONDS = 900  # With a failing squeue.
 _LAG_SECONDS = 60  # For a result to appear on a network file system.
-_NEVER = re.compile(r"Partition(Config|TimeLimit|NodeLimit)|BadConstraints|MaxMemPerLimit|.*Max\w*PerJob")
+# Not PartitionNodeLimit, which SLURM also gives while a partition's nodes are down.
+_NEVER = re.compile(r"Partition(Config|TimeLimit)|BadConstraints|MaxMemPerLimit|.*Max\w*PerJob")
 
 
 class Queue:

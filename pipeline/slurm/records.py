@@ -102,11 +102,12 @@ class Job:
         """Why an ended job did not succeed."""
         result, request = self.result(), self.request
         memory = f"ran out of its {request.memory_gb:g} GB of memory; raise execution.slurm.memory_gb"
+        asked = f"{request.minutes} minutes, {request.cpus} CPUs and {request.memory_gb:g} GB"
         how = _BROKEN | {
             "OUT_OF_MEMORY": memory,
             "TIMEOUT": f"ran out of its {request.minutes} minutes; raise execution.slurm.time",
             "CANCELLED": "was cancelled",
-            "REFUSED": f"can never start ({self.reason}); ask for less in execution.slurm",
+            "REFUSED": f"can never start with {asked} ({self.reason}); ask for less in execution.slurm",
         }
         if result and result.failures and self.state not in how:
             return [replace(f, cause=f"job {self.id} {memory}") if f.starved else f for f in result.failures]

@@ -121,8 +121,9 @@ def test_a_bad_partition_is_refused_with_its_line(toy, per):
 
 
 def test_a_job_that_can_never_start_is_not_waited_for(toy):
-    (failure,) = on_cluster(toy, partition="short", time="1h").run().failures
-    assert "can never start (PartitionTimeLimit)" in failure.cause
+    (failure,) = on_cluster(toy, partition="short", time="1h", memory_gb=1).run().failures
+    # SLURM gives the first reason on submission, and the second from its next scheduling pass.
+    assert re.search(r"can never start with 60 minutes, 2 CPUs and 1 GB \(Partition(Config|TimeLimit)\)", failure.cause)
     assert jobs(toy) == []
 
 
