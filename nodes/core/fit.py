@@ -14,6 +14,7 @@ from ...methods.fitting.design import Design
 from ...methods.fitting.estimator import Estimator, Fit
 from ...methods.fitting.measures import Errors, jackknife, quality
 from ...methods.models.base import ResponseModel
+from ...methods.noise.settling import SETTLING_SECONDS, resting_on_start
 from ...methods.timing import Timing
 from ...methods.validation.folds import Scheme, make_folds
 from .fit_outputs import publish_design, publish_tests, unit_of
@@ -90,6 +91,7 @@ class FitStep(ModelStep[F]):
         contrasts = contrasts_of(params.contrasts, fit.design.conditions)
         tests = fit.tests(contrasts)
         counted = _runs_counted(job, contrasts, fit.design.conditions, events, loaded.scans.timings)
+        _warn_of_start(job, fit, contrasts)
         publish_design(job, fit, params.confounds)
         maps, estimates = publish_tests(
             job, voxels, contrasts, tests, fit.design.conditions, unit, counted, fit.effects
@@ -131,6 +133,16 @@ def _runs_counted(
         }
         for label, contrast in contrasts.items()
     }
+
+
+def _warn_of_start(job: Job, fit: Fit, contrasts: Mapping[str, Contrast]) -> None:
+    hypotheses = {name: found for name, how in contrasts.items() if (found := fit.model.hypothesis(fit.design, how))}
+    if names := resting_on_start(hypotheses, fit.design, fit.scans.runs):
+        job.warn(
+            f"The events are so evenly spaced that the tests of {listed(names)} rest largely on the first "
+            f"{SETTLING_SECONDS:g} s of each run, where an unsettled signal passes for a response. Rely on differences "
+            "between conditions, or on an F test of a FIR's lags; measuring a response's level takes uneven gaps."
+        )
 
 
 def _jackknife(params: FitParams, job: Job, fit: Fit) -> Errors | None:

@@ -80,3 +80,12 @@ def test_centred_regions_need_scale_none(tmp_path):
         analyse(tmp_path, runs, {"glm": None})
     effect = table(analyse(tmp_path, runs, {"glm": {"scale": "none"}}).folder, "*contrast-face*effect_statmap.tsv")
     assert effect.iloc[0].to_dict() == pytest.approx({"V1": 20, "A1": 0}, abs=2.5)
+
+
+def test_a_fir_of_evenly_spaced_events_warns_of_the_level_and_not_of_differences(tmp_path, capsys):
+    run, onsets = write_run(tmp_path), np.arange(4.0, 238, 4)
+    names = np.random.default_rng(0).choice(["face", "house"], len(onsets))
+    pd.DataFrame({"onset": onsets, "duration": 0, "trial_type": names}).to_csv(run["events"], sep="\t", index=False)
+    contrasts = {"level": "face", "difference": "face - house", "either": ["face", "house"]}
+    analyse(tmp_path, [run], {"fir": {"window": 10, "contrasts": contrasts, "jackknife": 0}})
+    assert "the tests of level rest largely on the first 30 s" in capsys.readouterr().err
