@@ -34,10 +34,8 @@ class Auto(SpectralNoise):
     def spectra(self, problem: Problem) -> Spectra:
         survey = _Survey(_with_shifts(problem))
         survey.learn()
-        # These need roughly white noise, or every slow swing would pass for a spike. A low-pass filter leaves none.
-        if self.spikes and not survey.steep:
-            survey.leave_out_spikes()
-        survey.count_voxels()
+        # Spikes need roughly white noise, or every slow swing would pass for one. A low-pass filter leaves none.
+        survey.read_residuals(seek_spikes=self.spikes and not survey.steep)
         for done in range(1, _ROUNDS_IF_STEEP):
             if done < _ROUNDS or survey.steep:
                 survey.learn()
@@ -73,14 +71,14 @@ class _Survey:
         if not self.steep and strength(self.prior.mean, self.problem.bands.centres_hz).min() < 1:
             self.steep, self.cosines = True, _floored(self.cosines)
 
-    def leave_out_spikes(self) -> None:
-        if spikes := find_spikes(self.problem, self.pilots[len(self.pilots) // 2], self._residuals()):
+    def read_residuals(self, seek_spikes: bool) -> None:
+        """Leave out the spikes, and count how many independent voxels the sample is worth without them."""
+        residuals, middle = self._residuals(), self.problem.n_clocks // 2
+        if seek_spikes and (spikes := find_spikes(self.problem, self.pilots[middle], residuals)):
             self.problem = Problem(self.problem.scans, self.problem.design, spikes)
             self._fit_pilots()
-
-    def count_voxels(self) -> None:
-        worth = independent_voxels(self.problem, self.pilots[len(self.pilots) // 2], self._residuals())
-        self.prior = replace(self.prior, weight=worth)
+            residuals = self._residuals()
+        self.prior = replace(self.prior, weight=independent_voxels(self.problem, self.pilots[middle], residuals))
 
     def spectra(self) -> Spectra:
         """Of every voxel."""

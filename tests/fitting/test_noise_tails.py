@@ -14,10 +14,11 @@ from hemofit.methods.noise.auto import Auto
 from hemofit.methods.noise.pilot import Pilot
 from hemofit.methods.noise.problem import Problem
 from hemofit.methods.noise.sandwich import _normalised
+from hemofit.methods.noise.settling import resting_on_start
 from hemofit.methods.noise.sharing import independent_voxels
 from hemofit.methods.noise.white import White
 from hemofit.methods.timing import Timing
-from support.arrays import ALL, ar1, random_events, scans_of
+from support.arrays import ALL, ONE, ar1, random_events, scans_of
 
 TIMING = Timing(2.0, 200)
 REGULAR = [Events.of(np.arange(2.0, 390, 12), "a")]
@@ -53,6 +54,35 @@ def test_a_condition_that_occurs_only_at_the_start_still_counts_in_an_f_test():
     assert (p_of(Fir(window=12), y, events, contrasts={"c": Contrast(np.eye(2), "F")})[:30] < 0.01).mean() > 0.8
 
 
+@pytest.mark.parametrize(
+    ("model", "onsets", "rests"),
+    [
+        (Fir(window=20), np.arange(2.0, 398, 12), True),
+        (Canonical(), np.arange(0.0, 398, 2), True),
+        (Canonical(), np.arange(2.0, 398, 12), False),
+        (Fir(window=20), np.arange(2.0, 398, 26), False),
+        (Fir(window=20), np.cumsum(np.resize([4.0, 14, 6, 22, 4, 10, 28], 30)), False),
+    ],
+)
+def test_the_t_tests_said_to_rest_on_the_start_are_those_that_an_unsettled_start_fools(model, onsets, rests):
+    y = np.random.default_rng(0).normal(size=(200, 1000)) + 3 * np.exp(-np.arange(200) / 3)[:, None]
+    fit = Estimator(model, White()).fit(scans_of(y, [TIMING]), [Events.of(onsets, "a")])
+    hypotheses = {"c": model.hypothesis(fit.design, ONE["c"])}
+    assert resting_on_start(hypotheses, fit.design, fit.scans.runs) == ["c"] * rests
+    assert ((fit.tests(ONE)["c"].p < 0.05).mean() > 0.2) == rests
+
+
+def test_a_test_that_rests_on_one_spell_of_an_uneven_run_has_fewer_degrees_of_freedom():
+    rng = np.random.default_rng(0)
+    even, one_event = rng.normal(size=(200, 2000)), [Events.of([200.0], "a")]
+    uneven = even * np.exp(rng.normal(0, 0.5, (25, 2000))).repeat(8, axis=0)
+    calm, stormy = (
+        Estimator(Canonical(), Auto()).test(scans_of(y, [TIMING]), one_event, ONE)["c"] for y in (even, uneven)
+    )
+    assert np.median(stormy.dof) < np.median(calm.dof) / 2
+    assert (stormy.p < 0.001).mean() <= 0.0025 < (p_of(Canonical(), uneven, one_event, White(), ONE) < 0.001).mean()
+
+
 def test_the_separable_test_ignores_a_response_of_any_shape_that_two_conditions_share():
     rng = np.random.default_rng(0)
     events, model = [random_events(TIMING, rng)], Separable(window=20)
@@ -70,6 +100,21 @@ def test_a_few_voxels_of_very_slow_noise_do_not_fill_the_tail():
         found.append(p_of(Fir(window=20), y, [random_events(TIMING, rng, "a")])[::20])
     assert (np.concatenate(found) < 0.05).mean() < 0.08
     assert (np.concatenate(found) < 0.001).sum() <= 4
+
+
+def test_the_spectra_of_a_few_unusual_voxels_are_not_pulled_back_to_the_others():
+    """A Gaussian prior leaves them under 70% of their tilt."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(200, 2000))
+    y[:, ::50] = ar1(rng, 200, np.full(40, 0.6))
+    problem = Problem(scans_of(y, [TIMING]), Canonical().design([TIMING], [random_events(TIMING, rng, "a")]))
+    hz = problem.bands.centres_hz
+    true = -np.log(1 + 0.6**2 - 2 * 0.6 * np.cos(2 * np.pi * hz * TIMING.tr))
+    tilt, true_tilt = (
+        log[hz < 0.05].mean(0) - log[hz > 0.15].mean(0) for log in (Auto().spectra(problem).log_power[0], true)
+    )
+    assert tilt[::50].mean() == pytest.approx(true_tilt, rel=0.22)
+    assert np.abs(np.delete(tilt, np.s_[::50])).mean() < 0.1 * true_tilt
 
 
 @pytest.mark.parametrize("n_sources", [1, 5, 40, 400])

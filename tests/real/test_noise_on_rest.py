@@ -21,6 +21,7 @@ SETS = {
     "coarse": (["coarse_bold.nii.gz"], 2.5),
     "slice": (["slice_bold.nii.gz"], 1.5),
     "regions": ([f"regions{n}_bold.tsv" for n in range(1, 5)], 0.72),
+    "phantom": (["phantom_bold.nii.gz"], 3.0),
 }
 
 
@@ -42,13 +43,13 @@ def p_values(estimator, runs, contrasts, n_designs=60, families=("slow_blocks", 
 
 
 @pytest.mark.parametrize("name", SETS)
-def test_auto_holds_where_white_noise_fails(data, name):
+def test_auto_holds_where_white_noise_fails_and_on_the_phantom(data, name):
     runs = load(data, name)
     # Regions share most of their signal: one design's rate scatters by 8 points, so 240 give an error of 0.5.
     p = p_values(Estimator(Canonical(), Auto()), runs, ONE, 60 * len(runs))
     assert 0.03 < (p < 0.05).mean() < 0.07
     assert (p < 0.001).mean() <= 0.0025
-    assert (p_values(Estimator(Canonical(), White()), runs, ONE) < 0.05).mean() > 0.09
+    assert ((p_values(Estimator(Canonical(), White()), runs, ONE) < 0.05).mean() > 0.09) == (name != "phantom")
 
 
 @pytest.mark.parametrize("model", [Fir(window=15), Separable(window=15)])
