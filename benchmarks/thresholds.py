@@ -1,6 +1,6 @@
 """How often each threshold lets anything through on the real rest scans. It should be 5% of maps.
 
-python benchmarks/thresholds.py [--designs 100] [--simulations 1000] [--slices N] [--fwhm 0 6] [SET ...]
+python benchmarks/thresholds.py [--designs 100] [--simulations 1000] [--slices N] [--fwhm 0 6] [--fit fir] [SET ...]
 """
 
 import argparse
@@ -10,12 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import rest
 
-from hemofit.methods.audit.designs import INVENTED
+from hemofit.methods.audit.designs import INVENTED, PRETEND
 from hemofit.methods.audit.tally import Tally, examine, levels_with, pooled
-from hemofit.methods.audit.trials import Examiner
+from hemofit.methods.audit.trials import Examiner, Task
 from hemofit.methods.fitting.estimator import Estimator
 from hemofit.methods.fitting.scans import Scans
 from hemofit.methods.models.canonical import Canonical
+from hemofit.methods.models.fir import Fir
+from hemofit.methods.models.separable import Separable
 from hemofit.methods.noise.auto import Auto
 from hemofit.methods.noise.white import White
 from hemofit.methods.preprocessing.smoothing import smooth_in_mask
@@ -29,6 +31,8 @@ from hemofit.methods.thresholds.voxelwise import Bonferroni, FalseDiscoveryRate
 ALPHA = 0.05
 PEOPLE = ("multiband", "coarse", "slice")
 METHODS = ("bonferroni", "fdr", "cluster 0.001", "cluster 0.01", "random_field", "randomization", "audit")
+# Each with its contrast: an expression is a t test, and a list an F test.
+FITS = {"glm": (Canonical(), PRETEND), "fir": (Fir(window=20), [PRETEND]), "separable": (Separable(window=20), PRETEND)}
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,9 @@ def smoothed(scans: Scans, fwhm_mm: float) -> Scans:
     return replace(scans, y=np.ascontiguousarray(lattice.values(volumes).T))
 
 
-def measure(runs: list[Scans], estimator: Estimator, n_designs: int, n_simulations: int) -> dict[str, Tally]:
+def measure(
+    runs: list[Scans], estimator: Estimator, task: Task, n_designs: int, n_simulations: int
+) -> dict[str, Tally]:
     rules = {
         "bonferroni": Bonferroni(),
         "fdr": FalseDiscoveryRate(),
@@ -74,9 +80,8 @@ def measure(runs: list[Scans], estimator: Estimator, n_designs: int, n_simulatio
             def rng(purpose: str, label: str = f"{len(scans.y)} {index} {family}") -> np.random.Generator:
                 return np.random.default_rng(zlib.crc32(f"{label} {purpose}".encode()))
 
-            found.append(
-                examine(Examiner(estimator, scans, family), rules, n_designs, levels_with([]), rng, False).tallies
-            )
+            examiner = Examiner(estimator, scans, family, task)
+            found.append(examine(examiner, rules, n_designs, levels_with([]), rng, False).tallies)
     return {name: pooled([tallies[name] for tallies in found]) for name in rules}
 
 
@@ -119,13 +124,14 @@ if __name__ == "__main__":
     parser.add_argument("--slices", type=int, help="use only this many central slices")
     parser.add_argument("--fwhm", type=float, nargs="+", default=[0, 8], help="smoothing in mm")
     parser.add_argument("--noise", choices=["auto", "white"], default="auto")
+    parser.add_argument("--fit", choices=list(FITS), default="glm")
     options = parser.parse_args()
-    estimator = Estimator(Canonical(), Auto() if options.noise == "auto" else White())
+    model, contrast = FITS[options.fit]
+    estimator, task = Estimator(model, Auto() if options.noise == "auto" else White()), Task(contrasts={"": contrast})
     sets = {name: load(name, options.slices) for name in options.sets}
     print("Percent of maps with any survivor, over five families of designs. In brackets, the worst family.\n")
     print(f"| Data | FWHM (mm) | Voxels | {' | '.join(METHODS)} |\n{'| --- ' * (3 + len(METHODS))}|")
     for fwhm in options.fwhm:
         ready = {name: [smoothed(s, fwhm) for s in runs] for name, runs in sets.items() if runs[0].lattice or not fwhm}
-        report(
-            {name: measure(runs, estimator, options.designs, options.simulations) for name, runs in ready.items()}, fwhm
-        )
+        sizes = (options.designs, options.simulations)
+        report({name: measure(runs, estimator, task, *sizes) for name, runs in ready.items()}, fwhm)
