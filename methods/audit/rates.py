@@ -1,5 +1,6 @@
 """False-positive rates with their intervals, and what to make of them."""
 
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -32,13 +33,21 @@ def fp1_tolerance(alpha: float) -> float:
     return max(float(1.4 * (2.5 / 1.4) ** (np.log(0.05 / alpha) / np.log(50))), 1.1)
 
 
-def _jackknife_variance(values: Array, clusters: Array) -> tuple[float, int]:
-    """The variance of the mean from leaving out each cluster in turn, and the number of clusters."""
-    _, cluster, sizes = np.unique(clusters, return_inverse=True, return_counts=True)
-    if len(sizes) < 2:
+def _jackknife_variance(values: Array, clusters: Iterable[Iterable[Hashable]]) -> tuple[float, int]:
+    """The variance of the mean from leaving out each cluster in turn, and the number of clusters.
+
+    `clusters` gives those of each value. Clusters that only ever occur together count as one.
+    """
+    members: dict[Hashable, list[int]] = {}
+    for index, own in enumerate(clusters):
+        for cluster in own:
+            members.setdefault(cluster, []).append(index)
+    parts = [list(part) for part in dict.fromkeys(map(tuple, members.values())) if len(part) < len(values)]
+    if len(parts) < 2:
         return np.inf, 1
-    left_out = (values.sum() - np.bincount(cluster, values)) / (len(values) - sizes)
-    return float((len(sizes) - 1) * left_out.var()), len(sizes)
+    total = values.sum()
+    left_out = np.array([(total - values[part].sum()) / (len(values) - len(part)) for part in parts])
+    return float((len(parts) - 1) * left_out.var()), len(parts)
 
 
 def _over_designs(tally: Tally, values: Array, most: float) -> Rate:
@@ -46,7 +55,7 @@ def _over_designs(tally: Tally, values: Array, most: float) -> Rate:
 
     That is the number, up to `most`, which would give the variance between designs; less for their overlap.
     """
-    designs = np.array([repr(design) for design in zip(tally.run, tally.family, tally.design, strict=True)])
+    designs = ([design] for design in zip(tally.run, tally.family, tally.design, strict=True))
     mean, (variance, n) = float(values.mean()), _jackknife_variance(values, designs)
     trials = float(n)
     if n > 1 and 0 < mean < 1:
@@ -61,7 +70,8 @@ def _over_designs(tally: Tally, values: Array, most: float) -> Rate:
 
 def _over_runs(tally: Tally, values: Array, most: float) -> Rate:
     """The wider of the interval over designs and, if there are several runs, Student's over them."""
-    rate, (variance, n) = _over_designs(tally, values, most), _jackknife_variance(values, tally.run)
+    rate = _over_designs(tally, values, most)
+    variance, n = _jackknife_variance(values, (runs.split("+") for runs in tally.run))
     if n < 2:
         return rate
     reach = float(-scipy.special.stdtrit(n - 1, _TAIL) * np.sqrt(variance))
@@ -118,18 +128,25 @@ def _verdict(tally: Tally, alpha: float) -> Verdict:
     return "valid"
 
 
-def failures(tally: Tally, alphas: tuple[float, ...]) -> list[str]:
-    """The families that are `liberal` at some alpha.
+def decisive(tally: Tally) -> Tally:
+    """The maps that can condemn a model.
 
     The boxcar has one frequency, at which a single run is one draw of the noise whatever the phase; it counts only
     when there are several runs, or no other family.
     """
-    families = tally.by("family")
-    if len(families) > 1 and "boxcar" in families and len(set(families["boxcar"].run)) < _RUNS_FOR_BOXCAR:
-        del families["boxcar"]
-    return [name for name, part in families.items() if any(verdict(part, alpha) == "liberal" for alpha in alphas)]
+    boxcar = tally.family == "boxcar"
+    return tally if boxcar.all() or len(set(tally.run[boxcar])) >= _RUNS_FOR_BOXCAR else tally.take(~boxcar)
+
+
+def _is_liberal(tally: Tally, alphas: tuple[float, ...]) -> bool:
+    return any(verdict(tally, alpha) == "liberal" for alpha in alphas)
+
+
+def failures(tally: Tally, alphas: tuple[float, ...]) -> list[str]:
+    """The families that are `liberal` at some alpha."""
+    return [name for name, part in decisive(tally).by("family").items() if _is_liberal(part, alphas)]
 
 
 def overall_verdict(tally: Tally, alphas: tuple[float, ...]) -> Verdict:
-    """`liberal` if any family is; otherwise the verdict on all families together, at the largest alpha."""
-    return "liberal" if failures(tally, alphas) else verdict(tally, max(alphas))
+    """`liberal` if any family is at any alpha, or all together are; otherwise their verdict at the largest alpha."""
+    return "liberal" if failures(tally, alphas) or _is_liberal(decisive(tally), alphas) else verdict(tally, max(alphas))

@@ -85,6 +85,29 @@ def test_intervals_cover_the_truth_when_voxels_share_their_noise():
     assert significance.overdispersion(pooled(tallies).fp1(0.05), 60) > 3
 
 
+def with_rates(tally, run, family, at_05, at_001):
+    """The tally's maps, relabelled, with these shares of voxels under 0.05 and 0.001 and nothing past correction."""
+    below = tally.below.copy()
+    below[:, tally.column(0.05)], below[:, tally.column(0.001)] = at_05, at_001
+    labels = {"run": np.full(len(tally), run), "family": np.full(len(tally), family)}
+    return replace(tally, below=below, least=np.ones(len(tally)), overlap=np.ones(len(tally)), **labels)
+
+
+def test_two_runs_fitted_together_are_no_third_run(white):
+    maps = audit(GLM, white, "random_events", 4, sensitivity=False)
+    rows = [("a", "fast_blocks", 0.049), ("b", "fast_blocks", 0.051), ("a+b", "shifted", 0.05)]
+    found = rates.fp1(pooled([with_rates(maps, *row, 0.001) for row in rows]), 0.05)
+    assert (found.low, found.high) == pytest.approx(stats.ttest_1samp([0.049, 0.051], 0).confidence_interval())
+
+
+def test_an_excess_at_a_small_alpha_that_only_all_families_together_can_show_is_liberal(white):
+    maps = audit(GLM, white, "random_events", 4, sensitivity=False)
+    families = ("slow_blocks", "fast_blocks", "regular_events", "random_events")
+    tally = pooled([with_rates(maps, "a", family, 0.05, [0.001, 0.002, 0.004, 0.007]) for family in families])
+    assert (rates.failures(tally, ALPHAS), rates.verdict(tally, 0.05)) == ([], "valid")
+    assert rates.overall_verdict(tally, ALPHAS) == "liberal"
+
+
 def test_zarahns_p_values():
     found = [significance.binomial_p(hits, 17, 0.05) for hits in (10, 5, 3, 2, 1, 0)]
     assert found == pytest.approx([1.4e-9, 0.0012, 0.0503, 0.208, 0.58, 1], rel=0.04)
