@@ -7,33 +7,33 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..arrays import Array
+from ..banded import Banded
 from ..parallel import chunks, thread_map
 
 HALF_WIDTH = 32  # Volumes. So wide a kernel leaves the spectrum of the noise flat to 0.94 of the Nyquist frequency.
 _KAISER_BETA = 6.0
-_BAND_ROWS = 32
 _PIECE = 2**16  # Values worked on at once, to stay in the cache.
 
 
 @lru_cache(maxsize=32)
-def _bands(n: int, shift: float) -> list[tuple[slice, slice, Array]]:
+def _shifting(n: int, shift: float) -> Banded:
     """The (n, n) matrix that takes samples at 0, 1, ... to values at `shift`, 1 + `shift`, ..., for |shift| <= 1.
 
-    It comes as (rows, columns, values), outside which it is zero. The series is continued past each end by its mirror
-    image, so one end never reaches the other.
+    The series is continued past each end by its mirror image, so one end never reaches the other.
     """
     taps = np.arange(-HALF_WIDTH, HALF_WIDTH + 1)
     distance = taps - shift
     kernel = np.sinc(distance) * np.i0(_KAISER_BETA * np.sqrt(1 - (distance / (HALF_WIDTH + 1)) ** 2))
     sources = sliding_window_view(np.pad(np.arange(n), HALF_WIDTH, mode="symmetric"), len(taps))
-    bands = []
-    for rows in chunks(n, _BAND_ROWS):
+
+    def block_of(rows: slice) -> tuple[int, Array]:
         own = sources[rows] - (first := sources[rows].min())
         height, width = len(own), own.max() + 1
         cells = own + width * np.arange(height)[:, None]
         values = np.bincount(cells.ravel(), np.tile(kernel / kernel.sum(), height), height * width)
-        bands.append((rows, slice(first, first + width), values.reshape(height, width).astype(np.float32)))
-    return bands
+        return first, values.reshape(height, width)
+
+    return Banded(n, block_of)
 
 
 def shift_series(y: Array, shift: float) -> Array:
@@ -42,9 +42,7 @@ def shift_series(y: Array, shift: float) -> Array:
     if not finite.all():
         mean = np.where(finite, y, 0).sum(axis=0) / np.maximum(finite.sum(axis=0), 1).astype(np.float32)
         return np.where(finite, shift_series(np.where(finite, y, mean), shift), np.nan)
-    change, shifted = y - y[0], np.empty_like(y)
-    for rows, columns, values in _bands(len(y), shift):
-        np.matmul(values, change[columns], out=shifted[rows])
+    shifted = _shifting(len(y), shift).times(y - y[0])
     shifted += y[0]
     return shifted
 

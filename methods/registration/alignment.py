@@ -65,7 +65,7 @@ def edge_weights(positions: Array, shape: Sequence[int]) -> Array:
     weights = np.ones(positions.shape[1], np.float32)
     for along, n in zip(positions, shape, strict=True):
         if n >= THIN:
-            weights *= np.clip(np.minimum(along - 0.5, n - 1.5 - along), 0, 1)
+            weights *= np.minimum(along - 0.5, n - 1.5 - along).clip(0, 1)
     return weights
 
 
@@ -138,7 +138,7 @@ class Reference:
             raise AnalysisError("the reference volume is blank", ("reference",))
         effects = self.free @ nudge_effects(gradient / values.std(), moved(self.affine, points.T) - self.centre).T
         columns = np.vstack([effects, standard, ones]).astype(np.float32, order="C")
-        return _Level(sigma_mm, scale.tolerance_mm, np.vstack([points, ones]), columns)
+        return _Level(sigma_mm, scale.tolerance_mm, np.array([*points, ones]), columns)
 
     def _descend(self, level: _Level, spline: Spline, inverse: Array, pose: Array, most_steps: int) -> Alignment:
         for _ in range(most_steps):

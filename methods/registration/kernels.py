@@ -5,11 +5,13 @@ number of voxels along x, y and z, then the coefficients per voxel. A position b
 edge, so no index can leave the array.
 """
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import float32, njit
+from numba import float32, intp, njit, void
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..arrays import Array
@@ -19,51 +21,91 @@ Frame = tuple[float, ...]
 _compiled = njit(cache=True, nogil=True, error_model="numpy")
 # The weights of four neighbouring coefficients, as cubics in the fraction: a row per power, highest first.
 _CUBICS = np.array([[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]]) / 6
+_ROW = 16  # Samples that are taken at once where they lie side by side.
+_INDEX = ir.IntType(32)
+
+
+class _Vectors:
+    """Writes the instructions for sums of coefficients, `width` along x at a time, from the flat index `corner`.
+
+    Numba does not vectorise these by itself, and they are where motion correction spends its time.
+    """
+
+    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any, width: int) -> None:
+        self.builder, self.kind = builder, ir.VectorType(ir.FloatType(), width)
+        array = context.make_array(signature.args[0])(context, builder, arguments[0])
+        _, rows, columns = (builder.extract_value(array.shape, axis) for axis in range(3))
+        self._corner, self._steps = builder.gep(array.data, [arguments[1]]), (columns, builder.mul(rows, columns))
+
+    def pointer(self, address: Any) -> Any:
+        return self.builder.bitcast(address, self.kind.as_pointer())
+
+    def line(self, dx: int, dy: int, dz: int) -> Any:
+        address = self.builder.gep(self._corner, [_INDEX(dx)])
+        for step, count in zip(self._steps, (dy, dz), strict=True):
+            address = self.builder.gep(address, [self.builder.mul(step, step.type(count))])
+        return self.builder.load(self.pointer(address), align=4)
+
+    def weighted(self, weights: Iterable[Any], values: Iterable[Any], total: Any = None) -> Any:
+        for weight, value in zip(weights, values, strict=True):
+            product = self.builder.fmul(weight, value, flags=["contract"])
+            total = product if total is None else self.builder.fadd(total, product, flags=["contract"])
+        return total
+
+    def across(self, dx: int, wy: list[Any], wz: list[Any]) -> Any:
+        """The lines that start at `dx`, summed over y and z."""
+        return self.weighted(wz, (self.weighted(wy, (self.line(dx, dy, dz) for dy in range(4))) for dz in range(4)))
+
+    def cubic(self, terms: Array, fractions: Any) -> Any:
+        """`terms` is (powers, `width`)."""
+        result = self.kind(terms[0].tolist())
+        for term in terms[1:]:
+            result = self.weighted([result], [fractions], self.kind(term.tolist()))
+        return result
+
+    def shuffled(self, vector: Any, order: list[int]) -> Any:
+        return self.builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(order))(order))
 
 
 @intrinsic
-def _tricubic(_typing: Any, coefficients: Any, corner: Any, fractions: Any) -> Any:
-    """The weighted sum of the 4 x 4 x 4 coefficients from the flat index `corner`, four along x at a time.
-
-    Numba does not vectorise this by itself, and it is where motion correction spends its time.
-    """
+def _one(_typing: Any, coefficients: Any, corner: Any, fractions: Any) -> Any:
+    """The weighted sum of the 4 x 4 x 4 coefficients from `corner`."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        four, lanes = ir.VectorType(ir.FloatType(), 4), ir.VectorType(ir.IntType(32), 4)
-        array = context.make_array(signature.args[0])(context, builder, arguments[0])
-        _, rows, columns = (builder.extract_value(array.shape, axis) for axis in range(3))
-        start, per_plane = builder.gep(array.data, [arguments[1]]), builder.mul(rows, columns)
-
-        def add_product(total: Any, a: Any, b: Any) -> Any:
-            product = builder.fmul(a, b, flags=["contract"])
-            return product if total is None else builder.fadd(total, product, flags=["contract"])
-
-        def shuffled(vector: Any, order: list[int]) -> Any:
-            return builder.shuffle_vector(vector, vector, lanes(order))
+        four = _Vectors(context, builder, signature, arguments, 4)
 
         def weights(axis: int) -> Any:
-            fraction = builder.insert_element(four(None), builder.extract_value(arguments[2], axis), ir.IntType(32)(0))
-            result = four(_CUBICS[0].tolist())
-            for terms in _CUBICS[1:]:
-                result = add_product(four(terms.tolist()), result, shuffled(fraction, [0] * 4))
-            return result
+            fraction = builder.insert_element(four.kind(None), builder.extract_value(arguments[2], axis), _INDEX(0))
+            return four.cubic(_CUBICS, four.shuffled(fraction, [0] * 4))
 
-        def line(dy: int, dz: int) -> Any:
-            in_plane = builder.gep(start, [builder.mul(per_plane, rows.type(dz))])
-            address = builder.gep(in_plane, [builder.mul(columns, rows.type(dy))])
-            return builder.load(builder.bitcast(address, four.as_pointer()), align=4)
-
-        wx, wy, wz, total = weights(0), weights(1), weights(2), None
-        for dz in range(4):
-            plane = None
-            for dy in range(4):
-                plane = add_product(plane, shuffled(wy, [dy] * 4), line(dy, dz))
-            total = add_product(total, shuffled(wz, [dz] * 4), plane)
-        total = builder.fmul(total, wx)
-        total = builder.fadd(total, shuffled(total, [2, 3, 0, 1]))
-        return builder.extract_element(builder.fadd(total, shuffled(total, [1, 0, 3, 2])), ir.IntType(32)(0))
+        wx, *others = map(weights, range(3))
+        total = builder.fmul(four.across(0, *([four.shuffled(w, [k] * 4) for k in range(4)] for w in others)), wx)
+        total = builder.fadd(total, four.shuffled(total, [2, 3, 0, 1]))
+        return builder.extract_element(builder.fadd(total, four.shuffled(total, [1, 0, 3, 2])), _INDEX(0))
 
     return float32(coefficients, corner, fractions), build
+
+
+@intrinsic
+def _in_a_row(_typing: Any, coefficients: Any, corner: Any, fractions: Any, out: Any, first: Any) -> Any:
+    """As `_one`, for the `_ROW` samples from `first`, as if each had the corner after that of the one before."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        row = _Vectors(context, builder, signature, arguments, _ROW)
+
+        def part(argument: int, *leading: int) -> Any:
+            kind, indices = signature.args[argument], [*map(arguments[4].type, leading), arguments[4]]
+            array = context.make_array(kind)(context, builder, arguments[argument])
+            return row.pointer(cgutils.get_item_pointer(context, builder, kind, array, indices))
+
+        def weights(axis: int) -> list[Any]:
+            along = builder.load(part(2, axis), align=4)
+            return [row.cubic(np.tile(terms[:, None], _ROW), along) for terms in _CUBICS.T]
+
+        wx, wy, wz = map(weights, range(3))
+        builder.store(row.weighted(wx, (row.across(dx, wy, wz) for dx in range(4))), part(3), align=4)
+
+    return void(coefficients, corner, fractions, out, intp), build
 
 
 @_compiled
@@ -81,8 +123,20 @@ def sample(coefficients: Array, frame: Frame, positions: Array, out: Array) -> N
             fraction[n] = held - whole
             corners[n] += np.int32(whole) * step
         stride *= coefficients.shape[2 - axis]
-    for n in range(len(out)):
-        out[n] = _tricubic(coefficients, corners[n], (fractions[0, n], fractions[1, n], fractions[2, n]))  # type: ignore[call-arg]
+    _, rows, columns = coefficients.shape
+    n, last_corner = 0, coefficients.size - 3 * (rows * columns + columns + 1) - _ROW
+    while n < len(out):
+        # After a small movement most samples of a row have consecutive corners. The rest are overwritten in their turn.
+        corner, consecutive = corners[n], 1
+        if n + _ROW <= len(out) and corner <= last_corner:
+            while consecutive < _ROW and corners[np.uint64(n + consecutive)] == corner + consecutive:
+                consecutive += 1
+        if consecutive > 2:
+            _in_a_row(coefficients, corner, fractions, out, n)  # type: ignore[call-arg]
+            n += consecutive
+        else:
+            out[n] = _one(coefficients, corner, (fractions[0, n], fractions[1, n], fractions[2, n]))  # type: ignore[call-arg]
+            n += 1
 
 
 @_compiled

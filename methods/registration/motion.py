@@ -8,7 +8,7 @@ import scipy
 from ..arrays import Array
 from ..drift import legendre
 from ..errors import AnalysisError
-from ..parallel import thread_map
+from ..parallel import chunks, thread_map
 from .alignment import Reference
 from .resampling import always_in_view, resample
 from .rigid import MM_PER_UNIT, parameters_of
@@ -28,10 +28,15 @@ class Motion:
 def typical_volume(series: Array, kept: Array | None = None) -> int:
     """The volume, among those `kept`, nearest to the run's median image: neither unsaturated nor caught moving."""
     frames = series.T.reshape(series.shape[3], -1)
-    sample = np.ascontiguousarray(frames[:, :: (frames.shape[1] // _SAMPLED_VOXELS) | 1].T)
-    sample, n = np.where(np.isfinite(sample), sample, 0), len(frames)
-    median = np.sort(sample)[:, [(n - 1) // 2, n // 2]].mean(axis=1, keepdims=True)  # Quicker than np.median.
-    distance = np.square(sample - median).sum(axis=0, dtype=float)
+    sampled, n = frames[:, :: (frames.shape[1] // _SAMPLED_VOXELS) | 1], len(frames)
+
+    def distances(voxels: slice) -> Array:
+        sample = np.ascontiguousarray(sampled[:, voxels].T)
+        sample = np.where(np.isfinite(sample), sample, 0)
+        median = np.sort(sample)[:, [(n - 1) // 2, n // 2]].mean(axis=1, keepdims=True)  # Quicker than np.median.
+        return np.square(sample - median).sum(axis=0, dtype=float)
+
+    distance = np.sum(thread_map(distances, chunks(sampled.shape[1], 512)), axis=0)
     return int(np.argmin(distance if kept is None else np.where(kept, distance, np.inf)))
 
 
@@ -82,11 +87,11 @@ def realign(
     if not seen.any():
         raise AnalysisError("no voxel of the reference is within its field of view throughout")
     reuse = not copy and series.shape[:3] == shape and series.dtype == np.float32
-    result, unseen = series if reuse else np.empty((*shape, len(poses)), np.float32, order="F"), np.nonzero(~seen)
+    result, unseen = series if reuse else np.empty((*shape, len(poses)), np.float32, order="F"), np.flatnonzero(~seen.T)
 
     def move(n: int) -> None:
         volume = resample(series[..., n], matrices[n], shape)
-        volume[unseen] = 0
+        volume.T.put(unseen, 0)
         result[..., n] = volume
 
     thread_map(move, range(len(poses)))

@@ -22,13 +22,14 @@ def always_in_view(
 
     Along a row of voxels each face of that field is one bound, so the work is per row and not per voxel.
     """
-    j, k = np.indices(shape[1:3])
-    first, last = np.full(j.shape, -np.inf), np.full(j.shape, np.inf)
+    j, k = np.indices(shape[1:3], float, sparse=True)
+    first, last = np.full(shape[1:3], -np.inf), np.full(shape[1:3], np.inf)
     for matrix in matrices:
         for (along, by_j, by_k, offset), n in zip(matrix[:3], source_shape, strict=True):
-            start, beyond = by_j * j + by_k * k + offset, 0.5 if n < THIN else overhang
-            low, high = np.array([-beyond - start, n - 1 + beyond - start]) / (along or 1e-30)
-            first, last = np.maximum(first, np.minimum(low, high)), np.minimum(last, np.maximum(low, high))
+            start, beyond = by_j * j + (by_k * k + offset), 0.5 if n < THIN else overhang
+            low, high = (-beyond, n - 1 + beyond) if along >= 0 else (n - 1 + beyond, -beyond)
+            np.maximum(first, (low - start) / (along or 1e-30), out=first)
+            np.minimum(last, (high - start) / (along or 1e-30), out=last)
     i = np.arange(shape[0])[:, None, None]
     return (first <= i) & (i <= last)
 

@@ -5,11 +5,13 @@ Fitting, smoothing, thinning and extending past the edges are all one small matr
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from ..arrays import Array
+from ..banded import Banded
+from ..importing import deferring, uncollected
 from ..parallel import thread_map
 
 _PAD = 2
@@ -65,14 +67,16 @@ class Spline:
         return values.T
 
 
+@cache
 def load_kernels() -> None:
     """Load the compiled code, which otherwise holds up the first spline for a second."""
-    Spline.through(np.ones((1, 1, 1))).on_grid(np.eye(4), (1, 1, 1))
+    with uncollected(), deferring("scipy.linalg.cython_blas"):  # Numba imports it only to see that it is there.
+        Spline.through(np.ones((1, 1, 1))).on_grid(np.eye(4), (1, 1, 1))
 
 
 def blur(volume: Array, sigmas: Sequence[float]) -> Array:
     """A finite volume after a Gaussian of `sigmas` voxels."""
-    matrices = [_tidy(_gaussian(np.arange(n), n, sigma)) for n, sigma in zip(volume.shape, sigmas, strict=True)]
+    matrices = [_smoothing(n, float(sigma)) for n, sigma in zip(volume.shape, sigmas, strict=True)]
     return _along_axes(volume, matrices).T
 
 
@@ -85,15 +89,15 @@ def filled(volume: Array) -> Array:
     return np.where(finite, volume, blur(known, (0.7,) * 3) / np.maximum(blur(finite, (0.7,) * 3), 1e-3))
 
 
-def _along_axes(volume: Array, matrices: Sequence[Array]) -> Array:
+def _along_axes(volume: Array, matrices: Sequence[Banded]) -> Array:
     """A matrix applied along each axis of (x, y, z). The result is C-ordered (z, y, x)."""
     (nx, ny, nz), (x, y, z) = volume.shape, matrices
-    values = z @ np.ascontiguousarray(volume.T, np.float32).reshape(nz, -1)
-    return ((y @ values.reshape(-1, ny, nx)).reshape(-1, nx) @ x.T).reshape(len(z), len(y), len(x))
+    values = z.times(np.ascontiguousarray(volume.T, np.float32).reshape(nz, -1))
+    return x.along_rows(y.times(values.reshape(-1, ny, nx)))
 
 
-def _tidy(matrix: Array) -> Array:
-    return np.where(np.abs(matrix) < _NEGLIGIBLE, 0, matrix).astype(np.float32)
+def _tidy(matrix: Array) -> Banded:
+    return Banded.of(np.where(np.abs(matrix) < _NEGLIGIBLE, 0, matrix))
 
 
 def _gaussian(centres: Array, n: int, sigma: float) -> Array:
@@ -104,12 +108,17 @@ def _gaussian(centres: Array, n: int, sigma: float) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _blurring(n: int, sigma: float, stride: int) -> Array:
+def _smoothing(n: int, sigma: float) -> Banded:
+    return _tidy(_gaussian(np.arange(n), n, sigma))
+
+
+@lru_cache(maxsize=64)
+def _blurring(n: int, sigma: float, stride: int) -> Banded:
     return _tidy(_gaussian(stride * np.arange(-_PAD, (n - 1) // stride + _PAD + 2), n, sigma))
 
 
 @lru_cache(maxsize=64)
-def _interpolating(n: int, sigma: float) -> Array:
+def _interpolating(n: int, sigma: float) -> Banded:
     """Voxels to coefficients, for a volume that continues as its mirror image from the edge of the field of view."""
     extended = np.eye(n)[np.pad(np.arange(n), (_PAD, _PAD + 1), mode="symmetric")]
     values = (extended[1 : n + 1] + 4 * extended[2 : n + 2] + extended[3 : n + 3]) / 6

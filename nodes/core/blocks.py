@@ -137,17 +137,22 @@ class Viewer(Block):
 class Cine(Block):
     """Named films that play together. Each yields a flat frame on `grid` per label; about 40 is enough.
 
-    Only three central planes of each frame are kept.
+    Only three central planes of each frame are kept. With `cut`, the frames hold just those: the voxels `shown`.
     """
 
     grid: Grid
     films: Mapping[str, Iterable[Array]]
     labels: Sequence[str]
+    cut: bool = False
+
+    @staticmethod
+    def shown(grid: Grid) -> Array:
+        """The flat indices of the central planes."""
+        upright = Upright.of(grid)
+        return np.concatenate([upright.central_plane(normal).ravel() for normal in upright.normals])
 
     def _compact(self, content: dict[str, Any]) -> dict[str, Any]:
-        upright = Upright.of(content.pop("grid"))
-        planes = [upright.central_plane(normal) for normal in upright.normals]
-        kept = np.concatenate([plane.ravel() for plane in planes])
+        upright, kept = Upright.of(content.pop("grid")), slice(None) if content.pop("cut") else self.shown(self.grid)
         films = np.nan_to_num([[frame[kept] for frame in film] for film in self.films.values()])
         return content | {
             "films": list(self.films),

@@ -125,7 +125,7 @@ class Films:
 
     def take(self, film: Literal["Before", "After"], run: int, series: Array) -> None:
         if run in self._runs:
-            self._films[film].extend(self._grid.flatten(series[..., :: self._step]).copy())
+            self._films[film].extend(self._grid.flatten(series[..., :: self._step])[:, Cine.shown(self._grid)])
 
     def block(self) -> Cine:
         runs = self._runs.values()
@@ -135,5 +135,6 @@ class Films:
             caption="After correction the head should hold still.",
             grid=self._grid,
             films=self._films,
+            cut=True,
             labels=[f"{run.name}, volume {n}" for run in runs for n in range(0, run.n_volumes, self._step)],
         )

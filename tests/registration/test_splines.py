@@ -29,6 +29,16 @@ def test_a_grid_agrees_with_scipy():
     np.testing.assert_allclose(found.ravel(), slowly(VOLUME, positions), atol=3e-5)
 
 
+@pytest.mark.parametrize("movement", [[0, 0, 0, 0, 0, 0], [0.3, -0.2, 0.4, 0.5, -1, 2], [3, 2, 1.5, 0, 0, 9]])
+@pytest.mark.parametrize("shape", [(70, 36, 3), (16, 1, 1), (37, 5, 40)])
+def test_rows_that_are_sampled_together_agree_with_scipy(shape, movement):
+    volume = np.random.default_rng(2).normal(size=shape).astype(np.float32)
+    matrix = pose(np.array(movement), np.array(shape) / 2)
+    positions = matrix[:3, :3] @ np.indices(shape).reshape(3, -1) + matrix[:3, 3:]
+    found = Spline.through(volume).on_grid(matrix, shape)
+    np.testing.assert_allclose(found.ravel(), slowly(volume, positions), atol=1e-4)
+
+
 def test_wild_positions_are_held_at_the_edge():
     spline, wild = Spline.blurred(VOLUME, (3, 2, 1)), np.tile([np.nan, -np.inf, -1e30, 1e30, np.inf], (3, 1))
     low, high = spline.at(np.array([[-0.5, 16.5], [-0.5, 14.5], [-0.5, 15.5]]))
