@@ -84,5 +84,5 @@ def past_state(job: str, log: str) -> str:
 
 
 def cancel(name: str, jobs: Collection[str]) -> None:
-    """Only jobs that have both the name and one of the ids."""
+    """Only jobs that have both the name and one of the ids. Given a name, scancel takes a pending array as a whole."""
     _call("scancel", "--quiet", f"--name={name}", *sorted(jobs))

@@ -121,9 +121,10 @@ class Queue:
                 ) from None
             return False
         self._failing = None
-        for job in jobs:
-            if job.state == "PENDING" and _NEVER.match(job.reason):
-                client.cancel(self.name, [job.id])
+        if refused := [job for job in jobs if job.state == "PENDING" and _NEVER.match(job.reason)]:
+            with suppress(SlurmError):  # Another watcher was first. If not, the next run finds them and tries again.
+                client.cancel(self.name, {job.batch_id for job in refused})
+            for job in refused:
                 job.state = "REFUSED"
         return True
 

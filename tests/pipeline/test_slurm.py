@@ -121,9 +121,11 @@ def test_a_bad_partition_is_refused_with_its_line(toy, per):
 
 
 def test_a_job_that_can_never_start_is_not_waited_for(toy):
-    (failure,) = on_cluster(toy, partition="short", time="1h", memory_gb=1).run().failures
+    failures = on_cluster(toy, subjects=TWO, partition="short", time="1h", memory_gb=1).run().failures
+    assert [failure.subject for failure in failures] == [*TWO]
     # SLURM gives the first reason on submission, and the second from its next scheduling pass.
-    assert re.search(r"can never start with 60 minutes, 2 CPUs and 1 GB \(Partition(Config|TimeLimit)\)", failure.cause)
+    cause = r"can never start with 60 minutes, 2 CPUs and 1 GB \(Partition(Config|TimeLimit)\)"
+    assert all(re.search(cause, failure.cause) for failure in failures)
     assert jobs(toy) == []
 
 
