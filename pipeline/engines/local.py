@@ -1,6 +1,7 @@
 """Running tasks on this machine, through Nipype's MultiProc with its hangs and delays mended."""
 
 import shutil
+from collections.abc import Mapping, Sequence
 from multiprocessing import connection
 from typing import Any
 
@@ -11,7 +12,7 @@ from ..cache.node import StepNode
 from ..graph import Task
 from ..outcome import Failure
 from .interrupts import uninterrupted
-from .plugin import TaskPlugin
+from .plugin import Listener, TaskPlugin
 from .resources import available_cores, available_memory_gb
 from .workers import Worker, preload
 
@@ -37,6 +38,15 @@ class LocalPlugin(TaskPlugin, MultiProcPlugin):
                 shutil.rmtree(task.folder, ignore_errors=True)
         super().__exit__(*exception)
 
+    def execute(self, tasks: Sequence[Task], memory: Mapping[Task, float], listener: Listener) -> None:
+        """Ctrl-C is heeded between turns: traits swallows any exception while it copies a node, as finalisers do."""
+        with uninterrupted() as self.heed_ctrl_c:
+            super().execute(tasks, memory, listener)
+
+    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
+        self.heed_ctrl_c()
+        super()._send_procs_to_workers(updatehash, graph)
+
     def start(self, task: Task, node: StepNode) -> None:
         ready = int((~self.proc_done & (self.depidx.sum(axis=0) == 0)).sum())
         at_once = min(1 + ready + len(self.busy), max(1, int(self.memory_gb / node.mem_gb)))
@@ -52,8 +62,7 @@ class LocalPlugin(TaskPlugin, MultiProcPlugin):
                 return worker
         if not self.workers:
             preload()
-        with uninterrupted():
-            self.workers.append(Worker())
+        self.workers.append(Worker())
         return self.workers[-1]
 
     def wait(self) -> None:

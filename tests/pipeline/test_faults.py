@@ -9,10 +9,12 @@ import resource
 import shutil
 import signal
 import sys
+from contextlib import suppress
 
 import pytest
 
 from hemofit.pipeline.cache.locks import is_locked, locked
+from hemofit.pipeline.session import Session
 from support.toy_study import POOLED, alive, files, leftovers, results, until
 
 SAVED = POOLED | {"shift": {"save": True}}
@@ -24,7 +26,13 @@ class Moments:
     """Counts what a run and its workers do to files, so that a fault comes at a point of the work and not at a time."""
 
     def __init__(self, folder):
-        self.folder, self.count = str(folder), multiprocessing.get_context("fork").RawValue("i")
+        self.folder, self.tally = f"{folder}/", folder.with_name("moments")
+
+    def _next(self):
+        """Appending is atomic among processes, and takes no lock that a killed one could keep."""
+        with self.tally.open("ab", buffering=0) as tally:
+            tally.write(b".")
+            return tally.tell()
 
     def striking(self, at=None, fault=None, lasting=False):
         def watch(event, arguments):
@@ -32,11 +40,11 @@ class Moments:
                 event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
             )
             if writes and str(arguments[0]).startswith(self.folder):
-                self.count.value = count = self.count.value + 1
+                count = self._next()
                 if at and (count == at or (lasting and count > at)):
                     fault()
 
-        self.count.value = 0
+        self.tally.write_bytes(b"")
         return lambda: sys.addaudithook(watch)
 
 
@@ -53,7 +61,7 @@ def strikes(toy, n, seed, fault, lasting=False):
     totals = []
     for replacing in (False, True):
         assert attempt(f"whole{replacing:d}", replacing).status == 0
-        totals.append(moments.count.value)
+        totals.append(moments.tally.stat().st_size)
     expected, earlier = (results(toy.folder / name / "results") for name in ("whole0", "earlier"))
     for index in range(n):
         output = toy.folder / f"struck{index}" / "results"
@@ -83,10 +91,14 @@ def test_a_disk_that_fills_at_seeded_moments(toy):
 
 @pytest.mark.parametrize("cached", [False, True], ids=["work", "output"])
 def test_a_write_that_fails_halfway(toy, cached):
+    def limit():
+        sys.dont_write_bytecode = True  # Python would keep the first 450 bytes of a module, for all later imports.
+        resource.setrlimit(resource.RLIMIT_FSIZE, (450, 450))
+
     toy.write(SAVED)
     if cached:
         toy.run("output=first", "work=results-work")
-    struck = toy.cli("run", before=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (450, 450)))
+    struck = toy.cli("run", before=limit)
     assert struck.status == 1
     assert "File too large; make room and run again" in struck.err
     assert leftovers(toy.folder) == []
@@ -159,6 +171,15 @@ def test_workers_end_with_their_parent(toy, stop):
     assert run.end().status == (-9 if stop == "kill" else 130)
     gate.unlink()
     assert toy.run().summary == "3 run, 1 cached, 0 failed"
+
+
+def test_ctrl_c_is_not_lost_in_code_that_swallows_exceptions(toy):
+    def swallowing(session):
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+    assert toy.write().cli("run", before=lambda: setattr(Session, "idle", swallowing)).status == 130
+    assert "level 01" not in toy.ran()
 
 
 def test_a_second_run_on_one_work_folder_waits_and_repeats_nothing(toy):
