@@ -8,8 +8,9 @@ from contextlib import suppress
 import nibabel as nib
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from hypothesis.internal.conjecture import providers
 
 from hemofit.formats.confounds import read_confounds
 from hemofit.formats.errors import InputError
@@ -22,10 +23,18 @@ from hemofit.methods.errors import AnalysisError
 from hemofit.methods.fitting.contrasts import contrast
 from support.inputs import EVENTS, put, put_series
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=50)
+seeded = settings(
+    derandomize=True, database=None, deadline=None, max_examples=50, suppress_health_check=list(HealthCheck)
+)
 seconds = st.integers(0, 10**7).map(lambda ms: ms / 1000)
 names = st.text("ab1 é-+*/()=@#'\",;.日", min_size=1, max_size=6).map(lambda text: " ".join(text.split())).filter(bool)
 rows = st.lists(st.tuples(seconds, seconds, names), min_size=1, max_size=8)
+
+
+@pytest.fixture(autouse=True)
+def same_examples(monkeypatch):
+    """Even when seeded, Hypothesis draws on the literals of whichever modules the tests before have imported."""
+    monkeypatch.setattr(providers, "_get_local_constants", providers.Constants)
 
 
 @pytest.fixture(scope="module")

@@ -130,10 +130,17 @@ def test_the_code_digest_follows_imports_within_a_package_and_the_version(tmp_pa
         del sys.modules[name]
 
 
+def overwrite(path):
+    """With the same size, and a second later: a test can be quicker than one tick of the file system's clock."""
+    written = path.stat().st_mtime_ns
+    path.write_bytes(path.read_bytes()[::-1])
+    os.utime(path, ns=(written, written + 10**9))
+
+
 DAMAGE = {
     "deleted": lambda path: path.unlink(),
     "truncated": lambda path: os.truncate(path, path.stat().st_size // 2),
-    "overwritten": lambda path: path.write_bytes(path.read_bytes()[::-1]),
+    "overwritten": overwrite,
 }
 
 

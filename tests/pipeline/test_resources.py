@@ -6,6 +6,7 @@ import sys
 from types import SimpleNamespace
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 from hemofit.pipeline.config import read_config
 from hemofit.pipeline.engines import local
@@ -78,7 +79,8 @@ def test_parallel_steps_stay_within_the_memory_and_share_the_cores(toy, monkeypa
 
 def test_blas_has_one_thread_in_a_worker(toy):
     (toy.orders / "blas").touch()
-    toy.write({"shift": None}).run()
+    with threadpool_limits(2):
+        toy.write({"shift": None}).run()
     assert set(toy.calls()[0]["blas"]) <= {1}
 
 

@@ -39,6 +39,8 @@ SelectTypeParameters=CR_CPU_Memory
 SchedulerParameters=batch_sched_delay=0,sched_min_interval=0,sched_interval=1
 DefMemPerCPU=500
 ReturnToService=2
+MessageTimeout=60
+BatchStartTimeout=120
 SlurmdParameters=config_overrides
 NodeName=$host NodeAddr=127.0.0.1 CPUs=32 RealMemory=64000
 PartitionName=debug Nodes=ALL Default=YES State=UP

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,12 @@ def obey(kind, job):
     folder, subject = Path(os.environ["TOY_ORDERS"]), job.folder.parent.name.removeprefix("sub-")
     seen = {key: os.environ.get(key) for key in ("NIPYPE_NO_ET", "SLURM_MEM_PER_NODE", "SLURM_JOB_ID", "TOY_SETUP")}
     blas = [library["num_threads"] for library in threadpool_info()] if (folder / "blas").exists() else None
+    order = folder / f"{kind}-{subject}"
+    word = value = ""
+    with suppress(FileNotFoundError):
+        word, _, value = order.read_text().partition(" ")
     with (folder / "calls").open("a") as calls:
         calls.write(json.dumps({"kind": kind, "subject": subject, "pid": os.getpid(), "blas": blas, **seen}) + "\n")
-    order = folder / f"{kind}-{subject}"
-    word, _, value = (order.read_text() if order.exists() else "").partition(" ")
     if word == "raise":
         raise ZeroDivisionError("told to")
     if word == "die" or (word == "need" and int(os.environ["SLURM_MEM_PER_NODE"]) < int(value)):
