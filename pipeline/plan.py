@@ -8,6 +8,7 @@ from typing import Any
 from ..methods.errors import listed
 from ..nodes.core.params import Params
 from ..nodes.core.registry import kinds, step_class
+from ..nodes.core.scans import SCANS
 from ..nodes.core.step import Step
 from ..nodes.inputs.read import Input
 from .document import Document
@@ -65,6 +66,7 @@ def expand(declared: Sequence[Declared], document: Document, has_input: bool) ->
     for instance in instances:
         instance.ancestors = {found for parent in instance.parents for found in (parent, *parent.ancestors)}
         instance.branches = _branches(instance, document)
+        _require_nothing_after_the_fit(instance, document)
     return instances
 
 
@@ -149,6 +151,19 @@ def _providers(instance: Instance, starts: Sequence[Instance], document: Documen
             )
         providers |= {thing: found[0]} if found else {}
     return providers
+
+
+def _require_nothing_after_the_fit(instance: Instance, document: Document) -> None:
+    """A step that takes a model sees the data as it was fitted, so a later mask or smoothing would be ignored."""
+    if not (models := [providers["model"] for _, providers in instance.branches if "model" in providers]):
+        return
+    before = {ancestor for model in models for ancestor in model.ancestors}
+    for thing in ("series", *SCANS):
+        if late := next((found for found in _nearest(instance.parents, thing) if found not in before), None):
+            fit = next((model for model in models if model in late.ancestors), models[0])
+            text = f"{instance.name} sees the data as {fit.name} was fitted to it, and would ignore {late.name}"
+            remedy = f"put {late.key[-1]} before the fit, or give {instance.key[-1]} `from: {fit.key[-1]}`"
+            raise document.error((*instance.key, "from"), f"{text}; {remedy}")
 
 
 def _remedy(thing: str) -> str:

@@ -177,6 +177,13 @@ def test_the_resolved_config_reloads_elsewhere_and_means_the_same(read, tmp_path
         ("steps:\n  fir: {from: glm}\n  glm: {from: fir}", 4, "a cycle: fir -> glm -> fir"),
         ("steps:\n  drift:\n  cross_validation:", 5, "needs model, and no step before it provides that"),
         ("steps:\n  a: {use: drift}\n  b: {use: drift, from: input}\n  fir: {from: [a, b]}", 6, "its drift from a, b"),
+        ("steps:\n  glm:\n  brain_mask:\n  threshold:", 6, "would ignore brain_mask; put brain_mask before the fit"),
+        (
+            "steps:\n  glm:\n  smoothing: {fwhm: 4}\n  fir: {from: input}\n  select: {from: [fir, smoothing]}",
+            7,
+            "as glm was",
+        ),
+        ("steps:\n  glm:\n  drift: {from: input}\n  threshold: {from: [glm, drift]}", 6, "would ignore drift"),
         ("steps:\n  fir:\n  fir:", 5, "the duplicate key 'fir' is also at"),
         ("steps:\n\tfir:", 4, "indent with spaces"),
         ("steps:\n  fir: \x01", 4, "not valid YAML"),
@@ -200,6 +207,14 @@ def test_a_wrong_config_is_refused_with_file_and_line(read, text, line, words):
         read(text)
     assert f"config.yaml, line {line}: " in str(caught.value)
     assert words in str(caught.value)
+
+
+def test_a_step_after_one_fit_may_serve_another(read):
+    config = read("steps:\n  glm:\n  drift:\n  fir:\n  cross_validation: {from: [glm, fir]}\n  threshold: {from: fir}")
+    assert [found.get("drift") for _, found in named(config, "cross_validation").branches] == [
+        None,
+        named(config, "drift"),
+    ]
 
 
 def test_the_problems_of_all_steps_are_listed_at_once(read):
