@@ -77,7 +77,7 @@ class Ledger:
             old = self.read()["files"]
             due = [item for item in items if self._is_due(item, old, spared)]
             if due:  # Claim them first, so that an interrupted run leaves no file that the ledger does not know.
-                self._save({"files": old | {item.path: [] for item in due}, "failure": INTERRUPTED})
+                self._save({**about, "files": old | {item.path: [] for item in due}, "failure": INTERRUPTED})
             for folder in {self.path.parent, *((self.root / path).parent for path in old if not old[path])}:
                 self._partial(folder).unlink(missing_ok=True)
             for item in due:

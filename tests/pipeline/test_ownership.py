@@ -126,6 +126,15 @@ def test_the_results_of_one_task_do_not_give_way_to_anothers(toy):
     assert files(toy.output) == before
 
 
+def test_an_interrupted_run_does_not_make_the_output_forget_its_task(toy, monkeypatch):
+    toy.write().run("input.task=faces")
+    with monkeypatch.context() as failing:
+        failing.setattr(shutil, "copyfileobj", lambda *_: 1 / 0)
+        assert toy.run("input.task=faces", "steps.shift.by=2").failures
+    with pytest.raises(ConfigError, match="holds the results of the task 'faces'"):
+        toy.run("input.task=words")
+
+
 def test_the_user_is_told_of_results_that_were_removed(toy):
     toy.write().run()
     assert "sub-01: removed 2 files" in toy.cli("run", "--set", "steps.level.skip=true").err
