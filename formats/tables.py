@@ -168,7 +168,7 @@ def read_table(
     if header is None:
         header = not _all_numbers(rows[start][1])
     elif not header:
-        start = next((index for index, (_, row) in enumerate(rows) if _all_numbers(row)), 0)
+        start = _first_numbers(rows)
     line, first = rows[start]
     names = [_unguarded(name) for name in first] if header else [f"column_{n + 1}" for n in range(len(first))]
     names[0] = names[0].removeprefix("# ")  # As numpy.savetxt writes a header.
@@ -188,6 +188,14 @@ def read_table(
 
 def _all_numbers(row: Sequence[str]) -> bool:
     return all(is_number(cell) or cell in MISSING for cell in row)
+
+
+def _first_numbers(rows: Sequence[Row]) -> int:
+    """The index of the first row of values. One that is mostly numbers is a row with a typo, and not a title."""
+    start = next((index for index, (_, row) in enumerate(rows) if _all_numbers(row)), 0)
+    while start and len(above := rows[start - 1][1]) == len(rows[start][1]) < 2 * sum(map(is_number, above)):
+        start -= 1
+    return start
 
 
 def _without_comments(cells: Cells) -> list[Row]:

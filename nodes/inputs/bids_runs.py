@@ -165,5 +165,5 @@ def _opened(root: Path, work: Path | None, key: str) -> Dataset:
 def _has_rows(path: Path) -> bool:
     """Converters leave templates of events beside rest runs."""
     with suppress(InputError):
-        return any(is_number(row[0]) for row in read_table(path).rows)
+        return any(is_number(cell) for row in read_table(path).rows for cell in row)
     return False

@@ -39,6 +39,12 @@ def test_fsl_weights_and_empty_conditions(tmp_path):
     assert (plain.amplitude.tolist(), plain.values["amplitude"].tolist()) == ([1, 1], [-0.5, 2])
 
 
+@pytest.mark.parametrize("onset", ["#REF!", "4.5s", "\uff14\uff0e\uff15"])
+def test_a_damaged_first_event_is_not_taken_for_a_title(tmp_path, onset):
+    with pytest.raises(InputError, match=r"line 2: .* it must be a number"):
+        read_events(put(tmp_path / "a.txt", f"run\t1\tonsets\n{onset}\t1\t1\n9\t1\t1\n"), Layout(format="fsl"))
+
+
 def test_three_rising_columns_could_be_fsl_or_afni(tmp_path):
     path = put(tmp_path / "a.txt", "0.25 0.5 1\n")
     with pytest.raises(InputError, match="format: fsl or format: afni"):
