@@ -8,6 +8,7 @@ from pydantic_core import core_schema
 
 from ..nodes.core.params import Location, OneOrMany
 from ..nodes.core.registry import kinds, step_class
+from ..nodes.inputs.config import InputConfig
 from .config import Settings
 from .presets import presets
 from .steps import Wiring
@@ -73,6 +74,10 @@ def config_schema() -> Schema:
     keys["extends"] = keys["extends"] | {"anyOf": [{"enum": presets()}] * bool(presets()) + keys["extends"]["anyOf"]}
     keys["input"] = keys["input"] | {"anyOf": [*keys["input"]["anyOf"], {"const": "simulate"}]}
     content = {"type": "object", "properties": keys, "additionalProperties": False}
+    # Without `extends`, nothing else can say of what kind a step is.
+    unknown = {"type": "object", "required": ["use"], "errorMessage": "This is no kind of step, so it needs `use`."}
+    alone = {"properties": dict.fromkeys(kinds(), True), "additionalProperties": unknown}
+    content |= {"if": {"required": ["extends"]}, "else": {"properties": {"steps": alone}}}
     return {
         "$schema": _AsWritten.schema_dialect,
         "title": "A hemofit config",
@@ -87,6 +92,8 @@ def _uses(kind: Schema) -> Schema:
 
 def _step(kind: str, params: Schema, shared: Schema) -> Schema:
     own = params.get("properties", {})
+    if step_class(kind).replayed:
+        own = {name: _as_input(schema) for name, schema in own.items()}
     swept = {name: {"type": "array", "minItems": 1, "items": schema} for name, schema in own.items()}
     sweep = {"type": ["object", "null"], "properties": swept, "additionalProperties": False}
     return {
@@ -95,6 +102,13 @@ def _step(kind: str, params: Schema, shared: Schema) -> Schema:
         "properties": own | shared | {"sweep": sweep | {"description": shared["sweep"]["description"]}},
         "additionalProperties": False,
     }
+
+
+def _as_input(parameter: Schema) -> Schema:
+    """Null data is a free map to its step, since it inherits from the input; but it has the input's keys."""
+    free, keys = {"type": "object", "additionalProperties": True}, {"$ref": f"#/$defs/{InputConfig.__name__}"}
+    options = parameter.get("anyOf", [])
+    return parameter | {"anyOf": [keys if option == free else option for option in options]} if options else parameter
 
 
 def _used(content: object, definitions: dict[str, Schema]) -> dict[str, Schema]:
