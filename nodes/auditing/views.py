@@ -31,7 +31,6 @@ CORRECTIONS = {
     "audit": "the threshold from null data",
 }
 _LOOSE = 4  # An interval that reaches so many times alpha has not shown that a rate is sound.
-_ONE_RUN = "The audit rests on one run, so its intervals cannot tell how other runs would differ."
 
 
 def report_audit(job: Job, audits: Sequence[Audited]) -> None:
@@ -46,7 +45,10 @@ def report_audit(job: Job, audits: Sequence[Audited]) -> None:
         job.find("audit", *_finding(audited, verdicts[audited.model]))
         job.record.figures[AUDIT_OF + audited.model] = verdicts[audited.model]
     if max(audited.n_runs for audited in audits) == 1:
-        job.find("audit", "note", _ONE_RUN)
+        basis = "one run" if max(_n_runs(audited.tally) for audited in audits) == 1 else "runs fitted together"
+        job.find(
+            "audit", "note", f"The audit rests on {basis}, so its intervals cannot tell how other runs would differ."
+        )
     job.show(_summary(audits, verdicts))
     caption = "On the diagonal, p values mean what they say; above it there are too many false positives."
     panels = [_calibration(audited) for audited in audits]
@@ -61,6 +63,7 @@ def show_false_positives(job: Job, flagged: Sequence[tuple[str, Voxels, Array]])
     spaces = [voxels.space for _, voxels, _ in flagged]
     space = next(filter(job.inputs.space.matches, spaces), spaces[0])
     maps: dict[str, Map] = {}
+    several = len({name for name, _, _ in flagged}) < len(flagged)
     for name, voxels, shares in flagged:
         if name not in maps and voxels.space.matches(space):
             file = job.image(f"flagged{len(maps)}", voxels, 100 * shares, fill=np.nan)
@@ -69,11 +72,17 @@ def show_false_positives(job: Job, flagged: Sequence[tuple[str, Voxels, Array]])
         f"How often each place in the null data fell under p = {MAP_ALPHA:g}. Under a correct model this "
         f"scatters about {MAP_ALPHA:.0%}, the more widely the fewer the designs, and follows no anatomy."
     )
+    caption += " This is one of the null data's subjects; the others are among the output files." * several
     job.show(Viewer(title="Where false positives fall", section="audit", caption=caption, maps=list(maps.values())))
 
 
 def _headline(audited: Audited) -> float:
     return min(audited.alphas, key=lambda alpha: abs(np.log(alpha / 0.05)))
+
+
+def _n_runs(tally: Tally) -> int:
+    """A map of several runs names them all, and counts none of them anew."""
+    return len({run for runs in set(tally.run) for run in runs.split("+")})
 
 
 def percent(value: float) -> str:
@@ -88,22 +97,35 @@ def _finding(audited: Audited, verdict: rates.Verdict) -> tuple[Level, str]:
     (level, said), (tally, alpha, which) = _SAID[verdict], _evidence(audited, verdict)
     voxels, maps = rates.fp1(tally, alpha), rates.fp2(tally, alpha)
     if verdict == "valid" and max(voxels.high, maps.high) > _LOOSE * alpha:
-        level, said = "note", "held, as far as so few designs can show"
+        level, said = "note", "held, as far as so few designs and runs can show"
+    if doubt := _excess_elsewhere(audited, alpha) * (verdict == "valid"):
+        level, said = "note", said.replace("held", f"held at {alpha:g}")
     if failed := rates.failures(audited.tally, audited.alphas):
         said += f" for {', '.join(failed).replace('_', ' ')}"
     if verdict == "liberal" and max(voxels.low, maps.low) <= alpha:
         said += " on these runs, which differ too much to speak for others"
-    runs = counted(len(set(tally.run)), "run")
+    runs = counted(_n_runs(tally), "run")
     text = (
         f"The p values of {audited.model} {said}. In the {len(tally):,} {which} on {runs}, {_ranged(voxels)} of p "
         f"values fell under {alpha:g}, and {_ranged(maps)} of maps had something that passed "
-        f"{CORRECTIONS[audited.threshold]}. Nominal is {100 * alpha:g}%; brackets hold 95% intervals. {audited.caveat}"
+        f"{CORRECTIONS[audited.threshold]}. Nominal is {100 * alpha:g}%; brackets hold 95% intervals."
     )
-    return "note" if audited.caveat and level == "good" else level, text.strip()
+    return "note" if audited.caveat and level == "good" else level, " ".join(
+        filter(None, [text, doubt, audited.caveat])
+    )
+
+
+def _excess_elsewhere(audited: Audited, quoted: float) -> str:
+    """A verdict of all families together is taken at one alpha, and must not vouch for the others."""
+    for alpha in sorted(set(audited.alphas) - {quoted}):
+        for kind, part in audited.tally.by("kind").items():
+            if (rate := rates.fp1(part, alpha)).value > rates.fp1_tolerance(alpha) * alpha:
+                return f"But in the {kind} maps, {_ranged(rate)} fell under {alpha:g}, where {100 * alpha:g}% should."
+    return ""
 
 
 def _evidence(audited: Audited, verdict: rates.Verdict) -> tuple[Tally, float, str]:
-    """The maps and alpha to quote, and a name for the maps. The rates of all maps together can hide a failure."""
+    """The maps and alpha behind the verdict, and a name for the maps. All maps together can hide a failure."""
     alphas = sorted(audited.alphas, key=lambda alpha: alpha != _headline(audited))
     if verdict == "liberal":
         families = audited.tally.by("family")
@@ -112,7 +134,7 @@ def _evidence(audited: Audited, verdict: rates.Verdict) -> tuple[Tally, float, s
             for kind, part in family.by("kind").items():
                 if rates.verdict(part, alpha) == "liberal":
                     return part, alpha, f"{kind} maps of {name}"
-    return audited.tally, alphas[0], "maps of pretend designs"
+    return audited.tally, max(alphas), "maps of pretend designs"
 
 
 def _summary(audits: Sequence[Audited], verdicts: Mapping[str, str]) -> Table:
@@ -126,8 +148,9 @@ def _summary(audits: Sequence[Audited], verdicts: Mapping[str, str]) -> Table:
         title=f"False positives at α = {alpha:g}",
         section="audit",
         caption="FP1 is the share of p values under α, and FP2 the share of maps in which anything survives the "
-        "threshold, with 95% intervals. Found is the share of planted responses detected: at α, where FP1 really is "
-        "α (the fair comparison of models), and after the threshold.",
+        "threshold, with 95% intervals; both should be near α. A liberal model has too many false positives in some "
+        "family of designs, at this α or another. Found is the share of planted responses detected at α; matched, "
+        "at the level where FP1 really is α, which compares models fairly; corrected, after the threshold.",
         columns=["Model", "Verdict", "FP1", "FP2", "Threshold", "Found", "Found, matched", "Found, corrected"],
         rows=rows,
     )
@@ -145,24 +168,28 @@ def _calibration(audited: Audited) -> Panel:
 
 
 def _details(rows: Sequence[Mapping[str, Any]], alpha: float) -> Table:
-    caption = f"At α = {alpha:g}; the audit's file has the other levels. t and F maps are judged apart."
-    if any(row["design"] == "boxcar" for row in rows):
+    caption = f"At α = {alpha:g}, and wherever a family is liberal; the audit's file has all levels."
+    caption += " t and F maps are judged apart."
+    families = {row["design"] for row in rows}
+    caption += " Shifted is the study's own design, moved in time." * ("shifted" in families)
+    if "boxcar" in families:
         caption += " The boxcar has one frequency, so on a few runs its rates stray even under a correct model."
     return Table(
         title="By family of designs",
         section="audit",
         caption=caption,
-        columns=["Model", "Design", "FP1", "FP2", "Found, matched", "Maps", "Verdict"],
+        columns=["Model", "Design", "α", "FP1", "FP2", "Found, matched", "Maps", "Verdict"],
         rows=[
             [
                 row["model"],
                 row["design"].replace("_", " "),
+                row["alpha"],
                 *(_ranged(rates.Rate(row[fp], row[f"{fp}_low"], row[f"{fp}_high"])) for fp in ("fp1", "fp2")),
                 percent(row["sensitivity_matched"]),
                 row["n_maps"],
                 row["verdict"],
             ]
             for row in rows
-            if row["alpha"] == alpha
+            if row["alpha"] == alpha or row["verdict"] == "liberal"
         ],
     )

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ...formats.images.surfaces import Grayordinates
 from ...formats.spaces import Grid, Regions, Space
 from ...methods.arrays import Array
+from ...methods.timing import Timing
 from .packing import Upright, grey_levels, pack
 
 Section = Literal["quality", "design", "results", "comparison", "audit"]
@@ -161,6 +162,28 @@ class Cine(Block):
             "mm": upright.mm,
             "normals": upright.normals,
         }
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """Runs end to end. The first keeps the clock of its events, even where volumes were dropped."""
+
+    timings: Sequence[Timing]
+
+    @property
+    def label(self) -> str:
+        return "Time (s)" if len(self.timings) == 1 else "Time, runs end to end (s)"
+
+    @property
+    def times(self) -> Array:
+        steps = np.concatenate([np.full(timing.n_volumes, timing.tr) for timing in self.timings])
+        return self.timings[0].start + np.cumsum(steps) - steps
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The edges of a picture with a column centred on each volume."""
+        first = self.timings[0].start - self.timings[0].tr / 2
+        return first, first + sum(timing.duration for timing in self.timings)
 
 
 def rounded(value: float, digits: int = 3) -> float:

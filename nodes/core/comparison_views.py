@@ -100,7 +100,9 @@ def _show_table(
             margin = paired[rows[0]["model"], row["model"]]
             interval = f"{100 * margin['low']:.2f} to {100 * margin['high']:.2f}" if can_tell(row) else None
             line += [round(100 * margin["difference"], 2), interval, is_clear(margin) if can_tell(row) else None]
-    caption = f"{over}." + " A lead is the median of paired differences in held-out R²." * bool(paired)
+    caption = f"{over}. SNR is the largest response over its jackknife error."
+    if paired and rows[0]["n_voxels"] > 1:
+        caption += " Behind is the median of paired differences in held-out R², not the difference of the medians."
     job.show(Table(title="Scores", section="comparison", caption=caption, columns=columns, rows=cells))
 
 
@@ -142,7 +144,7 @@ def _show_scatter(job: Job, names: Sequence[str], scores: Mapping[str, Scores], 
         trace = Trace("", (100 * other[sample]).round(2), (100 * first[sample]).round(2), style="points")
         title = f"{(first > other)[chosen].mean():.0%} above the line"
         panels.append(Panel([trace], f"{name} (%)", f"{names[0]} (%)", title, diagonal=True))
-    caption = f"Held-out R² of {len(sample):,} {noun}. Above the line, {names[0]} predicts better."
+    caption = f"Held-out R² of {len(sample):,} of the {noun} scored above. Over the line, {names[0]} predicts better."
     job.show(Plot(title="Model against model", section="comparison", caption=caption, panels=panels))
 
 
@@ -164,10 +166,8 @@ def _show_one_voxel(
         traces = [Trace(str(condition), details.lags, response, error) for condition, response, error in curves]
         title = f"{name}: {scores[name].r2_cv[place]:.0%}"
         panels.append(Panel(traces, "Time from onset (s)", details.unit.capitalize(), title, level=0))
-    caption = (
-        f"{voxel_name(voxels, place)}, where the models predict best: each one's held-out R², and its responses ± 1 "
-        "standard error"
-    )
+    caption = voxel_name(voxels, place) + ", where the models predict best" * (len(flat) > 1)
+    caption += ": each model's held-out R², and its responses ± 1 standard error"
     cut = any(len(details.conditions) > _MOST_CONDITIONS for details in kept.values())
     caption += f" to the first {_MOST_CONDITIONS} conditions." if cut else "."
     job.show(Plot(title="Responses by model", section="comparison", caption=caption, panels=panels, share_y=True))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ...formats.errors import counted
 from ...methods.arrays import Array
 from ...methods.designs.collinearity import collinearity
 from ...methods.errors import listed
@@ -11,7 +12,7 @@ from ...methods.fitting.contrasts import Contrast
 from ...methods.fitting.design import Design, adjusted
 from ...methods.fitting.estimator import Fit
 from ...methods.fitting.statistics import pseudo_inverse
-from .blocks import Matrix, Table, rounded
+from .blocks import Matrix, Table, TimeAxis, rounded
 from .job import Job
 
 _INFLATED = 10
@@ -19,20 +20,21 @@ _INFLATED = 10
 
 def show_design(job: Job, fit: Fit, contrasts: Mapping[str, Contrast]) -> None:
     """Where slices have their own times, this is the design of the earliest."""
-    design, runs = fit.design, fit.scans.runs
+    design, runs, clock = fit.design, fit.scans.runs, TimeAxis(fit.scans.timings)
+    n_others = sum(run.design_basis.shape[1] for run in runs)
     job.show(
         Matrix(
             title="Design matrix",
             section="design",
-            caption=f"The stimulus regressors ({design.n_columns}). They were fitted together with terms for "
-            f"baseline, drift and confounds ({sum(run.design_basis.shape[1] for run in runs)}).",
+            caption=f"A row for each stimulus regressor, {design.n_columns:,} in all. They were fitted together with "
+            f"{counted(n_others, 'term')} for baseline, drift and confounds, not drawn here.",
             values=design.x[0].T,
-            x_label="Time (s)" if len(runs) == 1 else "Time, runs end to end (s)",
+            x_label=clock.label,
             y_label="Regressor",
             unit="regressor value",
             colours="signed",
             y_names=design.columns,
-            extent=(0, sum(run.timing.duration for run in runs), design.n_columns, 0),
+            extent=(*clock.span, design.n_columns, 0),
         )
     )
     x = adjusted(Design(design.x[:1], design.conditions, design.basis), runs)[0]

@@ -16,6 +16,7 @@ from .job import Job, Voxels
 from .result_views import show_results
 
 _SAMPLE, _EXAMPLES, _POINTS = 256, 25, 150
+_LEAST_POWER = 1e-4  # Under it drift terms have taken everything, and a log axis would flatten the rest.
 _FREQUENCY = "Frequency (Hz)"
 
 
@@ -72,10 +73,9 @@ def _show_drift(job: Job, fit: Fit, best: Array, lff_index: Array) -> None:
         Panel(spectra, _FREQUENCY, "Power / its peak", "Spectra", log_x=True),
         Panel(courses, "Time (s)", "Standard deviations", "Fitted drift and confounds", level=0),
     ]
-    low, high = np.percentile(lff_index, [25, 75])
     caption = (
-        "The first run of the best-fitted series. Where the two spectra overlap, drift and stimulus compete. The "
-        f"quartiles of Kay's index of low-frequency fluctuation are {low:.2f} and {high:.2f}."
+        "The first run of the best-fitted series. Where the two spectra overlap, drift and stimulus compete. Kay's "
+        f"index of low-frequency fluctuation has a median of {np.median(lff_index):.2f} over all fitted series."
     )
     job.show(Plot(title="Drift", section="design", caption=caption, panels=panels))
 
@@ -87,10 +87,16 @@ def _show_residual_spectra(job: Job, fit: Fit) -> None:
     series = {"Before whitening": before, "After whitening": after}
     if np.array_equal(before, after):
         series = {"Not whitened": before}
-    traces = [Trace(name, *relative_spectrum(values, fit.scans.timings)) for name, values in series.items()]
-    caption = (
-        f"The mean over {len(sample)} of the fitted series. The tests assume that the noise is flat"
-        f"{' once whitened' * (len(series) > 1)}. Residuals dip where drift terms and the design have taken up noise."
-    )
+    traces = [
+        Trace(name, hz, np.where(power < _LEAST_POWER, np.nan, power))
+        for name, values in series.items()
+        for hz, power in [relative_spectrum(values, fit.scans.timings)]
+    ]
+    caption = f"The mean over {len(sample)} of the fitted series. " * (len(sample) > 1)
+    if len(series) > 1:
+        caption += "Whitening divides by the noise model's spectrum, so where that model is right the result is flat."
+    else:
+        caption += "The tests assume that the noise is flat."
+    caption += " Residuals dip where drift terms and the design have taken up noise."
     panel = Panel(traces, _FREQUENCY, "Power / mean power", log_x=True, log_y=True, level=1)
     job.show(Plot(title="Residual spectra", section="audit", caption=caption, panels=[panel]))

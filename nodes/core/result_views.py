@@ -6,12 +6,13 @@ import numpy as np
 
 from ...methods.arrays import Array
 from ...methods.fitting.contrasts import Contrast
+from ...methods.fitting.design import Basis
 from ...methods.fitting.diagnostics import coefficient_errors, coefficients, parts
 from ...methods.fitting.estimator import Fit
 from ...methods.fitting.inference import Test
 from ...methods.fitting.measures import Errors
 from ...methods.thresholds.clusters import cluster_labels, clusters_of
-from .blocks import Map, Table, Viewer
+from .blocks import Map, Table, TimeAxis, Viewer
 from .details import DETAIL_BYTES, DETAILS, VoxelDetails
 from .job import Job, Voxels
 from .place_views import MOST_CLUSTERS, cluster_table, count_passing, strongest
@@ -38,7 +39,7 @@ def show_results(
         test = tests.get(name)
         effect = test.effect if test and test.effect is not None else _largest_effect(fit, contrast)
         file = files[name].get("effect") or job.image(f"shown{index}", voxels, effect)
-        caption = f"Shown where p < {SHOWN_P:g}, not corrected for multiple tests."
+        caption = f"The threshold starts at p < {SHOWN_P:g}, not corrected for multiple tests."
         caption += " Of the effects that the F test covers, the largest." * (len(contrast.weights) > 1)
         if test:
             maps.append(Passing(test, files[name]["z"]).map(name, file, unit, caption))
@@ -51,8 +52,8 @@ def show_results(
         Viewer(
             title="Effects",
             section="results",
-            caption=f"Effects are shown in {unit}; the statistic only sets the threshold. Click for the response "
-            "to each condition and the series with its fit.",
+            caption=f"Effects are in {unit}: {_meaning(fit.design.basis)}. The statistic only sets the threshold. "
+            "Click for the response to each condition and the series with its fit.",
             maps=maps,
             tables=tables,
             details=_details(fit, voxels, shown, errors, unit).save(job.folder / DETAILS),
@@ -62,6 +63,15 @@ def show_results(
         counts = {name: int((test.p * len(r2) <= _ALPHA).sum()) for name, test in tests.items()}
         job.find("result", "note", count_passing(counts, voxels, f"Bonferroni's threshold at α = {_ALPHA:g}"))
     return shown
+
+
+def _meaning(basis: Basis) -> str:
+    """What a condition's effect is, as it can be read off the curve that a click shows."""
+    if not np.array_equal(basis.curves, np.eye(len(basis.lags))):
+        return "the peak of the assumed response to one event"
+    first, last = basis.lags[np.flatnonzero(basis.effect)[[0, -1]]]
+    when = f"response at {first:g} s" if first == last else f"mean response from {first:g} to {last:g} s"
+    return f"the {when} after one event's onset"
 
 
 def _largest_effect(fit: Fit, contrast: Contrast) -> Array:
@@ -111,9 +121,8 @@ def _responsive(fit: Fit, tests: Sequence[Test], r2: Array, peaks: Array) -> Arr
 
 
 def _details(fit: Fit, voxels: Voxels, shown: Array, errors: Errors | None, unit: str) -> VoxelDetails:
-    split, timings = parts(fit, shown), fit.scans.timings
+    split = parts(fit, shown)
     scale = np.where(fit.scans.kept[:, None], fit.unit[shown], np.float32(np.nan))
-    starts = np.cumsum([0, *(timing.duration for timing in timings[:-1])])
     return VoxelDetails(
         voxels=np.flatnonzero(voxels.mask)[shown],
         conditions=np.array(fit.design.conditions),
@@ -122,7 +131,7 @@ def _details(fit: Fit, voxels: Voxels, shown: Array, errors: Errors | None, unit
         coefficients=coefficients(fit, shown),
         errors=coefficient_errors(fit, shown, errors).astype(np.float32),
         error_name="jackknife standard error" if errors else "standard error of the unconstrained fit",
-        times=np.concatenate([s + t.tr * np.arange(t.n_volumes) for s, t in zip(starts, timings, strict=True)]),
+        times=TimeAxis(fit.scans.timings).times,
         run_starts=np.array([rows.start for _, rows in fit.scans.parts]),
         series=((split.stimulus + split.residual) * scale).T,
         fitted=(split.stimulus * scale).T,

@@ -44,7 +44,7 @@ class Passing:
             gate=self.z_file,
             gate_name="z",
             one_sided=one_sided,
-            threshold=round(-float(scipy.special.ndtri(SHOWN_P / (2 - one_sided))), 2),
+            threshold=-float(scipy.special.ndtri(SHOWN_P / (2 - one_sided))),
         )
 
 

@@ -73,8 +73,10 @@ def show_motion(job: Job, runs: Sequence[RunMotion]) -> None:
     job.describe("Framewise displacement was computed as in Power et al. (2012).")
     caption = (
         "The head's position relative to the reference volume, and how far it moved from each volume to the next. "
-        "Slow drifts are corrected well; sudden jumps leave artefacts."
+        f"Slow drifts are corrected well; sudden jumps leave artefacts. The dashed line is at {LARGE_FD_MM} mm."
     )
+    if any(run.applied is not run.measured for run in runs):
+        caption += " Positions are low-pass filtered, as they were applied; the displacement is not."
     panels = [panel for run in runs for panel in _panels(run)]
     job.show(Plot(title="Head motion", section="quality", caption=caption, panels=panels))
 

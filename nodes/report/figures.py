@@ -94,6 +94,8 @@ def lay_out(sources: Sequence[Source], spaces: Spaces, own: Sequence[Block] = ()
     for name in [*(fork.name for group in forks.values() for fork in group), ""]:
         for figure in made[name]:
             sections[figure.section].setdefault(step_of(name), {}).setdefault(name, []).append(figure)
+    audits = {source.step for source in sources if source.files("audit")}
+    sections["audit"] = dict(sorted(sections["audit"].items(), key=lambda item: item[0] not in audits))
     aside = {source.name for source in sources if source.files("model") and source is not first}
     return Layout({name: steps for name, steps in sections.items() if steps}, list(page.left_out), aside, details)
 
@@ -121,7 +123,8 @@ class _Page:
                 continue
             figure = _viewer(block, folder, self.spaces, allowed) if _has_maps(block) else _figure(block)
             if figure and (size := figure.size) <= allowed:
-                figures[index], self.used, allowed = figure, self.used + size, allowed - size
+                figures[index], self.used = figure, self.used + size
+                allowed = min(allowed - size, self.room)
                 self._seen |= set() if _has_maps(block) else {key}
             else:
                 self.left_out[name] = None
@@ -175,8 +178,8 @@ def _viewer(block: Mapping[str, Any], folder: Path, spaces: Spaces, room: float)
     maps = block.get("maps", [{**block, "title": "", "caption": ""}])
     layers, tables = [], [_table(table) for table in block.get("tables", ())]
     for index, one in enumerate(maps if room > _LEAST else ()):
-        layer = spaces.layer(one, folder)
-        room -= _size(layer) + sum(map(_table_size, tables[index : index + 1]))
+        known, layer = spaces.size, spaces.layer(one, folder)
+        room -= _size(layer) + spaces.size - known + sum(map(_table_size, tables[index : index + 1]))
         if room < _LEAST:
             break
         layers.append(layer)

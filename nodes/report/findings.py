@@ -23,6 +23,9 @@ _UNANSWERED: dict[Asked, str] = {
     "audit": "This was not checked. A null_audit step measures how often these tests fire when there is no task.",
 }
 _MOST_OPEN = 8
+_WORST_FIRST = ("liberal", "uncertain", "conservative", "valid")
+_SELECTED = "Selected model"
+UNAUDITED = "Not audited"  # Also among a subject's figures, for the study's index.
 
 
 @dataclass
@@ -55,19 +58,43 @@ def answers(sources: Sequence[Source], own: Iterable[Said] = (), null: Sequence[
     return [*said.values(), *unanswered, *_reach_of_audit(sources)]
 
 
+def verdicts(sources: Sequence[Source]) -> dict[Source, str]:
+    """Of the steps that were audited. Where several audits judged one, the worst counts."""
+    named, found = {AUDIT_OF + source.name: source for source in sources}, dict[Source, list[str]]()
+    for key, verdict in (figure for source in sources for figure in source.record.figures.items()):
+        if key in named:
+            found.setdefault(named[key], []).append(str(verdict))
+    return {source: min(given, key=_WORST_FIRST.index) for source, given in found.items()}
+
+
+def unaudited(sources: Sequence[Source]) -> list[str]:
+    """The tests that the audits left out, if there was an audit."""
+    audited = verdicts(sources)
+    covered = {*audited, *(source.fit for source in audited)}
+    left = [_title(source) for source in sources if _has_p(source) and source not in covered]
+    volterra = [source for source in sources if source in covered and source.record.parameters.get("volterra")]
+    return left + [f"the test of linearity in {fit.name}" for fit in volterra if _has_p(fit)] if audited else []
+
+
 def _reach_of_audit(sources: Sequence[Source]) -> Iterator[Said]:
     """One fit's audit must not vouch for another, and the counts of a fit that failed it must not stand unmarked."""
-    figures = {name: value for source in sources for name, value in source.record.figures.items()}
-    audited = {source: figures[key] for source in sources if (key := AUDIT_OF + source.name) in figures}
-    covered = {*audited, *(source.fit for source in audited)}
-    if audited and (left := [_title(source) for source in sources if _has_p(source) and source not in covered]):
-        yield Said("audit", "open", f"Not audited: {listed(left)}.")
+    audited = verdicts(sources)
+    if left := unaudited(sources):
+        yield Said("audit", "open", f"{UNAUDITED}: {listed(left)}.")
     for step, fit in {source.step: source.fit.step for source in audited if source.fit}.items():
         yield Said("audit", "note", f"The audit of {step} covers its fit, {fit}.")
     failed = [source for source, verdict in audited.items() if verdict == "liberal"]
-    failed += [source for source in sources if source.fit in failed and source not in audited]
+    others = [source for source in sources if source not in audited]
+    # A threshold can fail where its fit is sound; another threshold that passed shows that the fit is.
+    doubted = {source.fit for source in failed} - {source.fit for source in audited if source not in failed}
+    names = {source.name for source in failed}
+    failed += [source for source in others if source.record.figures.get(_SELECTED) in names]
+    failed += [source for source in others if source.fit in failed]
     if shown := [_title(source) for source in failed if _has_p(source)]:
-        yield Said("result", "bad", f"Expect false positives from {listed(shown)}: the p values failed the audit.")
+        text = f"Expect false positives from {listed(shown)}: the p values failed the audit."
+        if fits := [source.name for source in others if source in doubted]:
+            text += f" That puts {listed(fits)} in doubt too."
+        yield Said("result", "bad", text)
 
 
 def _has_p(source: Source) -> bool:

@@ -10,7 +10,7 @@ from ...formats.errors import counted
 from ...methods.errors import listed
 from ..core.verdict import AUDIT_OF, BEST, NONE, TIED
 from .figures import lay_out
-from .findings import Said, answers, questions
+from .findings import UNAUDITED, Said, answers, questions
 from .maps import Spaces
 from .prose import methods_paragraph
 from .references import reference_list
@@ -71,7 +71,8 @@ def _summary(rows: Sequence[IndexRow], odd: Mapping[str, set[str]]) -> Iterator[
         unclear = sum(n for name, n in best.items() if name == NONE or name.endswith(TIED))
         tally = listed(clear + [f"unclear in {unclear:,}"] * bool(unclear))
         yield Said("model", "note", f"Of {counted(best.total(), 'subject')}, the winner is {tally}.")
-    if alarming := [row.name for row in done if row.alarming]:
+    yield from _audits(done)
+    if alarming := [f"{row.name} ({row.figures.get(PROBLEMS, 'audit')})" for row in done if row.alarming]:
         yield Said("attention", "warning", f"There are problems on the pages of {listed(alarming)}.")
     for row in done:
         if far := [column for column, subjects in odd.items() if row.subject in subjects]:
@@ -80,24 +81,39 @@ def _summary(rows: Sequence[IndexRow], odd: Mapping[str, set[str]]) -> Iterator[
         yield Said("attention", "warning", f"There are warnings for {listed(warned)}.")
 
 
+def _audits(rows: Sequence[IndexRow]) -> Iterator[Said]:
+    """The pooled audit must hide neither a subject that failed its own, nor a model that was left out."""
+    for column in dict.fromkeys(name for row in rows for name in row.figures if name.startswith(AUDIT_OF)):
+        found = Counter(row.figures[column] for row in rows if column in row.figures)
+        tally = listed(f"{verdict} in {n:,}" for verdict, n in found.most_common())
+        text = f"Subject by subject, {column.removeprefix(AUDIT_OF)} was judged {tally}."
+        yield Said("audit", "warning" if found["liberal"] else "note", text)
+    for left in dict.fromkeys(row.figures[UNAUDITED] for row in rows if UNAUDITED in row.figures):
+        yield Said("audit", "open", f"{UNAUDITED}: {left}.")
+
+
 def index_page(rows: Sequence[IndexRow], study: Mapping[str, Path]) -> str:
     """`study` has the folders of the study-wide steps, by name."""
     from .pages import render
 
-    columns = list(dict.fromkeys(name for row in rows for name in row.figures))
+    columns = list(dict.fromkeys(name for row in rows for name in row.figures if name != UNAUDITED))
     columns.sort(key=lambda name: name != PROBLEMS)
     done = [row for row in rows if not row.failure]
     odd = {name: outliers({row.subject: row.figures[name] for row in done if name in row.figures}) for name in columns}
     sources = [Source(name, folder) for name, folder in study.items()]
     spaces = Spaces(sources, None)
     methods = methods_paragraph(sources) if any(source.record.methods for source in sources) else ""
+    # The pooled audit comes before the tally of the subjects' own.
+    said = sorted(
+        answers(sources, _summary(rows, odd)), key=lambda answer: answer.topic == "audit" and not answer.names
+    )
     return render(
         "index.html",
         title="Study",
         rows=rows,
         columns=columns,
         outliers=odd,
-        questions=questions(answers(sources, _summary(rows, odd)), sources),
+        questions=questions(said, sources),
         layout=lay_out(sources, spaces),
         spaces=spaces.described,
         methods=methods,

@@ -18,21 +18,21 @@ from .overview import Overview
 from .sources import Source
 
 BACKGROUND = "background.nii.gz"
+_UNDERLAY_BYTES = 2_000_000
 _SETTINGS = ("title", "caption", "unit", "colours", "threshold", "gate_name", "one_sided")
 
 
 class Spaces:
-    """The spaces of a page's maps. Each is described once, with its underlay, in `described`."""
+    """The spaces of a page's maps. Each is described once, with its underlay, in `described`.
+
+    `size` is the bytes that those take in the page.
+    """
 
     def __init__(self, sources: Sequence[Source], overview: Overview | None) -> None:
         self._sources, self._overview = sources, overview
         self._known: list[Space] = []
         self.described: list[dict[str, Any]] = []
-
-    @property
-    def size(self) -> int:
-        """The bytes that underlays and names take in the page."""
-        return sum(len(json.dumps(space)) for space in self.described)
+        self.size = 0
 
     def layer(self, block: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         """A `Map` as a bit per voxel for whether it is drawn, and the values of those that are."""
@@ -55,6 +55,7 @@ class Spaces:
                 return index
         self._known.append(space)
         self.described.append(self._describe(space))
+        self.size += len(json.dumps(self.described[-1]))
         return len(self._known) - 1
 
     def _describe(self, space: Space) -> dict[str, Any]:
@@ -67,7 +68,7 @@ class Spaces:
             "normals": upright.normals,
             "stored": space.shape,
             "affine": space.affine[:3].tolist(),
-            "underlay": pack(grey_levels(underlay, 0, max(1.1 * high, 1e-30))),
+            "underlay": _coarsened(grey_levels(underlay, 0, max(1.1 * high, 1e-30)), space),
         }
 
     def _underlay(self, space: Space) -> Array:
@@ -83,6 +84,17 @@ class Spaces:
             if (image := open_image(path)).space.matches(space):
                 return next(image.blocks()).mean(0)
         return np.zeros(space.size)
+
+
+def _coarsened(levels: Array, grid: Grid) -> dict[str, Any]:
+    """An underlay, packed. A large one repeats voxels within its slices, which deflates, until it fits."""
+    volume = levels.reshape(grid.shape, order="F")
+    for step in range(1, max(grid.shape[:2]) + 1):
+        i, j = (np.minimum(np.arange(n) // step * step + step // 2, n - 1) for n in grid.shape[:2])
+        packed = pack(volume.T.take(j, axis=1).take(i, axis=2).ravel())
+        if len(packed["packed"]) <= _UNDERLAY_BYTES:
+            break
+    return packed
 
 
 def _structures(space: Space) -> dict[str, Any]:

@@ -4,13 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...methods.arrays import Array
+from ...methods.registration.motion import framewise_displacement
 from ..core.blocks import Plot
-from ..core.things import Things
-from ..preprocessing.motion_views import FD, displacement_panel, judge_motion
+from ..core.things import MOTION, Confounds, Things
+from ..preprocessing.motion_views import FD, LARGE_FD_MM, displacement_panel, judge_motion
 from .findings import Said
 from .sources import Source
 
-_UNKNOWN = "Head motion was not measured. It takes motion_correction of volumes, or a framewise_displacement confound."
+_UNKNOWN = "Head motion was not measured. It takes motion_correction of volumes, or motion among the confounds."
+_CAPTION = f"From the input's confounds. The dashed line is at {LARGE_FD_MM} mm."
 
 
 @dataclass(frozen=True)
@@ -23,10 +26,21 @@ class Movement:
     def of(cls, given: Source) -> "Movement":
         """From the confounds that came with the input."""
         things = Things({thing: given.files(thing) for thing in ("timing", "confounds")})
-        if not all(FD in run.columns for run in things.confounds):
+        found = zip(things.timings, map(_displacement, things.confounds), strict=True)
+        runs = [(timing, np.nan_to_num(displacement)) for timing, displacement in found if displacement is not None]
+        if len(runs) < len(things.timings):
             return cls(Said("data", "open", _UNKNOWN))
-        runs = [(t, np.nan_to_num(run.columns[FD])) for t, run in zip(things.timings, things.confounds, strict=True)]
         finding, mean = judge_motion(runs)
         panels = [displacement_panel(timing, displacement, timing.name) for timing, displacement in runs]
-        plot = Plot(title="Head motion", section="quality", caption="From the input's confounds.", panels=panels)
+        plot = Plot(title="Head motion", section="quality", caption=_CAPTION, panels=panels)
         return cls(Said(**vars(finding), names=[given.name]), mean, plot)
+
+
+def _displacement(confounds: Confounds) -> Array | None:
+    """A column of nothing but n/a measures nothing."""
+    if np.isfinite(confounds.columns.get(FD, np.nan)).any():
+        return confounds.columns[FD]
+    if not confounds.matching("motion"):
+        return None
+    displacement = framewise_displacement(np.column_stack([confounds.columns[name] for name in MOTION]))
+    return displacement if np.isfinite(displacement).any() else None

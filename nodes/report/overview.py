@@ -10,7 +10,7 @@ from ...formats.spaces import Grid, Space
 from ...methods.arrays import Array
 from ...methods.fitting.diagnostics import evenly
 from ...methods.timing import Timing
-from ..core.blocks import Matrix, elements
+from ..core.blocks import Matrix, TimeAxis, elements
 from ..core.things import Things
 from .findings import Said
 from .sources import Source
@@ -35,7 +35,8 @@ class Overview:
         made = [source for source in sources if source.files("series")]
         if not made:
             return None
-        timed = [source for source in sources[: sources.index(made[-1]) + 1] if source.files("timing")]
+        lineage = {made[-1], *made[-1].ancestors}
+        timed = [source for source in sources if source in lineage and source.files("timing")]
         things = Things({"series": made[-1].files("series"), "timing": timed[-1].files("timing")})
         first = things.series[0]
         sample = evenly(np.flatnonzero(_brain(sources, first)), _ROWS)
@@ -59,17 +60,17 @@ class Overview:
         if (pooled := -(-len(scores) // _COLUMNS)) > 1:  # Keep each stretch's extreme, so that no spike is lost.
             stretches = np.pad(scores, ((0, -len(scores) % pooled), (0, 0))).reshape(-1, pooled, scores.shape[1])
             scores = np.take_along_axis(stretches, np.abs(stretches).argmax(1)[:, None], 1)[:, 0]
-        what = elements(self.space).capitalize()
+        what, clock = elements(self.space).capitalize(), TimeAxis(self.timings)
         return Matrix(
             title="Carpet plot",
             section="quality",
             caption=f"The series from the step {self.name}, each scaled within its run. Vertical bands are changes "
             "that the whole brain shares, such as movement, breathing or scanner spikes.",
             values=(8 * scores.T.clip(-2.5, 2.5)).round() / 8,
-            x_label="Time (s)" if len(self.runs) == 1 else "Time, runs end to end (s)",
+            x_label=clock.label,
             y_label=f"{what} (an even sample)" if scores.shape[1] == _ROWS else what,
             unit="standard deviations",
-            extent=(0, sum(timing.duration for timing in self.timings), scores.shape[1], 0),
+            extent=(*clock.span, scores.shape[1], 0),
             limits=(-2.5, 2.5),
         )
 

@@ -32,7 +32,10 @@ def methods_paragraph(sources: Sequence[Source]) -> str:
 
 
 def _scope(said: Sequence[Source], forks: Mapping[str, Sequence[Source]], models: set[str]) -> str:
-    """Who said a sentence, unless it needs no saying. A threshold goes by its fit."""
+    """Who said a sentence, unless it needs no saying.
+
+    A threshold goes by its fit, and a step that prepares the data by the models that descend from it.
+    """
     names, partial = [], False
     for step, group in by_step(said).items():
         name = (group[0].fit or group[0]).step
@@ -40,6 +43,10 @@ def _scope(said: Sequence[Source], forks: Mapping[str, Sequence[Source]], models
             shared = set.intersection(*(set(choices_of(fork.name).items()) for fork in group))
             values = ", ".join(f"{key}={value}" for key, value in sorted(shared))
             name, partial = f"{name} with {values}" if values else f"some forks of {name}", True
+        elif name not in models:
+            served = [model for model in forks if model in models and set(group) & forks[model][0].ancestors]
+            names += served or [name]
+            continue
         names.append(name)
     return ", ".join(dict.fromkeys(names)) if partial or set(names) < models else ""
 

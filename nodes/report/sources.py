@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,12 +16,13 @@ from ..core.verdict import BEST, TIED
 class Source:
     """A step's folder. `name` is the step's with the values of its fork, as in `fir[degree=2]`.
 
-    A threshold's `fit` is the step whose maps it thresholds.
+    `ancestors` are the steps that it descends from. A threshold's `fit` is the step whose maps it thresholds.
     """
 
     name: str
     folder: Path
     fit: "Source | None" = None
+    ancestors: set["Source"] = field(default_factory=set, repr=False)
 
     @property
     def step(self) -> str:
@@ -38,10 +39,13 @@ class Source:
         return [self.folder / name for name in self.record.things.get(thing, ())]
 
 
-def link_thresholds(sources: Sequence[Source], parents: Mapping[str, Sequence[str]]) -> None:
-    """Give each threshold its fit. `sources` come parents first."""
+def link(sources: Sequence[Source], parents: Mapping[str, Sequence[str]]) -> None:
+    """Give each step its ancestors, and each threshold its fit. `sources` come parents first."""
     nearest: dict[str, Source | None] = {}
+    named = {source.name: source for source in sources}
     for source in sources:
+        for parent in filter(None, map(named.get, parents[source.name])):
+            source.ancestors |= {parent, *parent.ancestors}
         above = next(filter(None, map(nearest.get, parents[source.name])), None)
         nearest[source.name] = source if source.files("model") else above
         source.fit = above if source.files("threshold") else None

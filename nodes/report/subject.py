@@ -8,21 +8,22 @@ from importlib import metadata
 from pydantic import Field
 
 from ...formats.files import write_text
+from ...methods.errors import listed
 from ..core.blocks import Block
 from ..core.job import Job
 from ..core.params import Params
 from ..core.step import Step
-from ..core.verdict import NONE
+from ..core.verdict import AUDIT_OF, NONE
 from ..preprocessing.motion_views import MEAN_FD
 from .figures import lay_out
-from .findings import Said, answers, questions
+from .findings import UNAUDITED, Said, answers, questions, unaudited, verdicts
 from .index import PROBLEMS
 from .maps import Spaces
 from .movement import Movement
 from .overview import Overview
 from .prose import methods_paragraph
 from .references import reference_list
-from .sources import Source, link_thresholds
+from .sources import Source, link
 from .workflow import draw
 
 _PACKAGES = ("nibabel", "nipype", "numba", "numpy", "pybids", "pydantic", "scikit-learn", "scipy")
@@ -57,11 +58,11 @@ class Report(Step[ReportParams]):
         every = [Source(branch.name, branch.files("record")[0].parent) for branch in job.branches]
         sources = [source for source, step in zip(every, params.steps, strict=True) if not step.null]
         null = [source for source in every if source not in sources]
-        link_thresholds(sources, {step.name: step.parents for step in params.steps if not step.null})
+        link(sources, {step.name: step.parents for step in params.steps if not step.null})
         overview = Overview.of(sources)
         own, blocks = _quality(job, sources, overview) if overview else ([], [])
         said = answers(sources, own, null)
-        job.record.figures[PROBLEMS] = ", ".join(dict.fromkeys(a.topic for a in said if a.level == "bad")) or NONE
+        job.record.figures |= _for_the_index(sources, said)
         spaces, methods = Spaces([*null, *sources], overview), methods_paragraph(sources)
         page = render(
             "subject.html",
@@ -77,6 +78,13 @@ class Report(Step[ReportParams]):
             versions=_versions(),
         )
         job.publish(write_text(job.folder / "report.html", page), "report")
+
+
+def _for_the_index(sources: Sequence[Source], said: Sequence[Said]) -> dict[str, str]:
+    figures = {AUDIT_OF + source.name: verdict for source, verdict in verdicts(sources).items()}
+    if left := unaudited(sources):
+        figures[UNAUDITED] = listed(left, most=3)
+    return figures | {PROBLEMS: ", ".join(dict.fromkeys(a.topic for a in said if a.level == "bad")) or NONE}
 
 
 def _quality(job: Job, sources: Sequence[Source], overview: Overview) -> tuple[list[Said], list[Block]]:

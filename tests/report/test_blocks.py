@@ -17,7 +17,7 @@ HEAD[3, 4, 5] = 1000
 STORED = {"RAS": [[0, 1], [1, 1], [2, 1]], "LAS": [[0, -1], [1, 1], [2, 1]], "PIL": [[2, -1], [0, -1], [1, -1]]}
 ROWS = [IndexRow(f"{i:02}", {"tSNR": tsnr}, [], None, True) for i, tsnr in enumerate([80, 100.5, 9, 90, 85, 95])]
 ROWS[0].figures.update({"Problems": "audit", "Audit of a": "liberal", "Best model": "a"})
-ROWS[1].figures.update({"Problems": "none", "Audit of a": "valid", "Best model": "b (tied)"})
+ROWS[1].figures.update({"Problems": "none", "Audit of a": "valid", "Best model": "b (tied)", "Not audited": "b"})
 ROWS.append(IndexRow("06", {}, ["<i>odd</i>"], "glm: <b>no</b> events", False))
 
 
@@ -88,9 +88,16 @@ def test_a_film_plays(page):
     film = figure(page, "RAS film")
     film.locator("input").press("End")
     assert not pixels(film.locator("canvas").first)[:, :, 0].any()
-    film.get_by_text("Play").click()
-    film.locator(".controls span:text-is('a')").wait_for()
-    film.get_by_text("Pause").click()
+    # It is paused from within the page, at the first new frame, so no frame can be missed.
+    play = """(film) => new Promise((done) => {
+        const [button, label] = ["button", ".controls span"].map((selector) => film.querySelector(selector));
+        const watcher = new MutationObserver(() => (watcher.disconnect(), button.click(), done(label.textContent)));
+        watcher.observe(label, { childList: true });
+        button.click();
+    })"""
+    assert film.evaluate(play) == "a"
+    assert pixels(film.locator("canvas").first)[:, :, 0].any()
+    assert film.locator("button").inner_text() == "Play"
 
 
 def test_slices_surfaces_and_empty_maps(page):
@@ -127,7 +134,11 @@ def test_the_studys_findings_sum_up_its_subjects(page):
     text = page.inner_text("#findings")
     assert "6 of 7 subjects. There are none for sub-06." in text
     assert "Of 2 subjects, the winner is a in 1, unclear in 1." in text
-    assert "problems on the pages of sub-00." in text and "sub-02 is far from the other subjects in: tSNR." in text
+    assert "problems on the pages of sub-00 (audit)." in text
+    assert "sub-02 is far from the other subjects in: tSNR." in text
+    assert (
+        text.index("Too many.") < text.index("a was judged liberal in 1, valid in 1.") < text.index("Not audited: b.")
+    )
     assert page.locator("#subjects .alarming").all_text_contents() == ["audit", "liberal"]
 
 

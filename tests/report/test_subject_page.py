@@ -1,5 +1,7 @@
 """A subject's page in headless Chromium, against the published files."""
 
+import re
+
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -68,6 +70,7 @@ def test_every_figure_is_drawn(page):
     assert titles >= {"Brain mask", "Temporal SNR", "Carpet plot", "Design matrix", "Collinearity", "Efficiency"}
     assert titles >= {"Drift", "Effects", "Shapes of the response", "Residual spectra", "Fit and prediction"}
     assert titles >= {"Scores", "The effect of window", "Model against model", "Responses by model"}
+    assert page.locator("#audit summary").first.inner_text() == "null_audit"
     assert page.locator("figure:not(:has(svg.chart, canvas, table))").count() == 0
     assert page.locator("path[d*=NaN], text[x=NaN], text[y=NaN]").count() == 0
 
@@ -181,6 +184,7 @@ def test_regions_are_shown_by_name(tmp_path, visit):
     regions.to_csv(tmp_path / "regions.tsv", sep="\t", index=False)
     plain = {"from": "input", "noise": "white", "jackknife": 0}
     steps = {"glm": plain, "fir": plain | {"window": 8, "top_conditions": 1}}
+    steps |= {"drop_volumes": {"from": "input", "count": 25}, "late": plain | {"use": "glm", "from": "drop_volumes"}}
     displacement = np.r_[np.nan, np.full(116, 0.1), 2, 2, 0.6]
     pd.DataFrame({"framewise_displacement": displacement}).to_csv(tmp_path / "c.tsv", index=False, na_rep="n/a")
     analyse(tmp_path, [run | {"bold": "regions.tsv", "tr": 2, "confounds": "c.tsv"}], steps)
@@ -190,9 +194,16 @@ def test_regions_are_shown_by_name(tmp_path, visit):
     assert "This was not checked" in text
     np.testing.assert_allclose(plotted(figure(page, "Head motion"), LINE)[0][1:], displacement[1:], atol=0.01)
     assert "This fit has no p values" in figure(page, "Effects", "fir").inner_text()
+    assert "the mean response from 4 to 6 s" in figure(page, "Effects", "fir").inner_text()
+    # Dropped volumes leave the events' clock as it is.
+    for title, chart in (("Effects", ".series svg.chart"), ("Design matrix", "svg.chart")):
+        ticks = figure(page, title, "late").locator(f"{chart} text.tick[text-anchor=middle]").all_text_contents()
+        assert min(map(float, ticks)) > 40 and max(map(float, ticks)) >= 220
+    assert re.search(r"dropped[^.]* \[late\]\.", page.locator("#methods .prose").inner_text())
     viewer = figure(page, "Effects", "glm")
     choose(viewer, "face")
     assert viewer.locator(".readout strong").inner_text() == "<b>active</b>"
+    assert "Pale bars do not pass" in viewer.inner_text() and "the peak of the assumed" in viewer.inner_text()
     viewer.locator("svg.pick").get_by_text("still").click()
     effect, variance = (
         table(tmp_path / "results", f"*face*glm_stat-{stat}_statmap.tsv").still[0] for stat in ("effect", "variance")

@@ -20,13 +20,15 @@ from hemofit.nodes.core.blocks import Map, Table, Viewer
 from hemofit.nodes.core.details import VoxelDetails
 from hemofit.nodes.core.job import Job
 from hemofit.nodes.core.record import Finding, Product, Record
+from hemofit.nodes.core.things import MOTION, Confounds, write_confounds, write_timings
 from hemofit.nodes.core.verdict import verdict
 from hemofit.nodes.report.findings import answers, questions
 from hemofit.nodes.report.index import index_page, outliers
 from hemofit.nodes.report.maps import Spaces
+from hemofit.nodes.report.movement import Movement
 from hemofit.nodes.report.prose import methods_paragraph
 from hemofit.nodes.report.references import citations, reference_list
-from hemofit.nodes.report.sources import link_thresholds
+from hemofit.nodes.report.sources import link
 from support.pages import made_step
 
 
@@ -89,24 +91,109 @@ def test_an_audit_speaks_only_for_what_it_audited(tmp_path):
     sources += [made_step(tmp_path / name, name, things={"threshold": ["t"]}, **tested) for name in ("ta", "tb")]
     sources.append(made_step(tmp_path / "audit", "audit", figures={"Audit of a": "liberal", "Audit of tb": "valid"}))
     sources[3].record.products.clear()
-    link_thresholds(sources, dict.fromkeys("abcd", ()) | {"ta": ["a"], "tb": ["b"], "audit": ["a", "tb"]})
+    link(sources, dict.fromkeys("abcd", ()) | {"ta": ["a"], "tb": ["b"], "audit": ["a", "tb"]})
     texts = {answer.text for answer in answers(sources)}
     assert "Not audited: c, ta (of a)." in texts
     assert "Expect false positives from a, ta (of a): the p values failed the audit." in texts
 
 
-def audit_finding(folder, rates):
+def fits_and(folder, thresholds, *audits, **others):
+    """What is said of the fit `a`, its `thresholds`, other fits with these records, and audits with these verdicts."""
+    tested = {"products": [Product("p.nii", "statmap", after={"stat": "p"})]}
+    fits = {"a": {}} | others
+    sources = [made_step(folder / name, name, things={"model": ["m"]}, **tested, **fits[name]) for name in fits]
+    sources += [made_step(folder / name, name, things={"threshold": ["t"]}, **tested) for name in thresholds]
+    for index, audit in enumerate(audits):
+        figures = {f"Audit of {name}": verdict for name, verdict in audit.items()}
+        sources.append(made_step(folder / f"audit{index}", f"audit{index}", figures=figures))
+    link(sources, {source.name: ["a"] * (source.name not in fits) for source in sources})
+    return sources
+
+
+def said_of(sources):
+    return " ".join(answer.text for answer in answers(sources))
+
+
+def test_a_second_audit_does_not_undo_a_failure(tmp_path):
+    assert "Expect false positives from a:" in said_of(fits_and(tmp_path, [], {"a": "liberal"}, {"a": "valid"}))
+
+
+def test_a_failed_threshold_puts_its_fit_in_doubt_unless_that_passed_otherwise(tmp_path):
+    assert "That puts a in doubt" in said_of(fits_and(tmp_path, ["t"], {"t": "liberal"}))
+    for other in ("a", "u"):
+        assert "in doubt" not in said_of(fits_and(tmp_path, ["t", "u"], {"t": "liberal", other: "valid"}))
+
+
+def test_a_selection_fails_with_the_fit_that_it_took(tmp_path):
+    sources = fits_and(tmp_path, [], {"a": "liberal"}, select={"figures": {"Selected model": "a"}})
+    assert "Expect false positives from a, select:" in said_of(sources)
+
+
+def test_an_audit_does_not_vouch_for_the_test_of_linearity(tmp_path):
+    sources = fits_and(tmp_path, [], {"a": "valid"})
+    assert "Not audited" not in said_of(sources)
+    sources[0].record.parameters["volterra"] = True
+    assert "Not audited: the test of linearity in a." in said_of(sources)
+
+
+def test_a_step_on_one_branch_is_said_of_that_branchs_fits(tmp_path):
+    parents = {"mask": [], "smooth": ["mask"], "drift": ["smooth"], "a": ["drift"], "b": ["mask"], "compare": "ab"}
+    sources = [
+        made_step(tmp_path / name, name, methods=[f"Did {name}."], things={"model": ["m"] * (name in ("a", "b"))})
+        for name in parents
+    ]
+    link(sources, parents)
+    assert methods_paragraph(sources).endswith(
+        "Did mask. Did smooth [a]. Did drift [a]. Did a [a]. Did b [b]. Did compare."
+    )
+
+
+def test_head_motion_comes_from_the_confounds_that_hold_any(tmp_path):
+    def movement(columns):
+        paths = {"timing": write_timings(tmp_path, [Timing(2.0, 3)])}
+        paths["confounds"] = write_confounds(tmp_path, [Confounds(columns)])
+        return Movement.of(made_step(tmp_path, things={name: [p.name for p in paths[name]] for name in paths}))
+
+    empty = {"framewise_displacement": np.full(3, np.nan)}
+    assert movement(empty).said.level == "open"
+    # 0.1 mm and 0.002 radians at 50 mm, on each of three axes.
+    moving = dict(zip(MOTION, np.outer([0.1] * 3 + [0.002] * 3, np.arange(3)), strict=True))
+    assert movement(empty | moving).mean == pytest.approx(0.6)
+
+
+def audit_record(folder, rates, runs=("rest",)):
     """Of 100 maps a family, with these shares of voxels under 0.05 and 0.001."""
     n, levels = 100 * len(rates), np.array([0.001, 0.05])
     below = np.repeat([shares[::-1] for shares in rates.values()], 100, axis=0)
     below *= np.random.default_rng(0).uniform(0.9, 1.1, below.shape)
-    labels = {"run": np.full(n, "rest"), "family": np.repeat(list(rates), 100), "kind": np.full(n, "t")}
+    labels = {
+        "run": np.repeat(np.resize(runs, len(rates)), 100),
+        "family": np.repeat(list(rates), 100),
+        "kind": np.full(n, "t"),
+    }
     ones = dict.fromkeys(("least", "upper", "mean_z", "overlap", "fwhm"), np.ones(n))
     planted = dict.fromkeys(("found", "survived"), np.full((n, 2), np.nan))
     tally = Tally(levels, design=np.arange(n), n_voxels=np.full(n, 10_000), below=below, **labels, **ones, **planted)
     job = Job(folder, [], Record("null_audit", {}))
     report_audit(job, [Audited("glm", "bonferroni", "", (0.05, 0.001), tally)])
-    return job.record.findings[0]
+    return job.record
+
+
+def audit_finding(*arguments):
+    return audit_record(*arguments).findings[0]
+
+
+def test_an_audit_that_held_at_one_alpha_does_not_hide_another(tmp_path):
+    finding = audit_finding(tmp_path, {"random_events": (0.05, 0.001), "boxcar": (0.05, 0.007)})
+    assert finding.level == "note" and "held at 0.05." in finding.text
+    assert re.search(r"0.40% \(.*\) fell under 0.001, where 0.1% should", finding.text)
+
+
+def test_runs_fitted_together_are_each_counted_once(tmp_path):
+    sound = dict.fromkeys(("random_events", "slow_blocks", "shifted"), (0.05, 0.001))
+    assert " on 2 runs," in audit_finding(tmp_path, sound, ("a", "b", "a+b")).text
+    rates, basis = audit_record(tmp_path, sound, ("a+b+c",)).findings
+    assert " on 3 runs," in rates.text and "rests on runs fitted together" in basis.text
 
 
 def test_a_failed_audit_quotes_the_rate_that_failed(tmp_path):
@@ -149,6 +236,21 @@ def test_the_underlay_is_the_aligned_anatomy_if_there_is_one(tmp_path):
     spaces.layer(Map(title="", section="quality", file="background.nii.gz", unit="").as_json(), tmp_path)
     levels = zlib.decompress(base64.b64decode(spaces.described[0]["underlay"]["packed"]))
     assert np.flatnonzero(list(levels)).tolist() == [5]
+
+
+def test_the_underlay_of_a_fine_grid_is_coarsened_in_place(tmp_path):
+    grid = Grid((160, 160, 140), np.eye(4))
+    head = np.random.default_rng(0).integers(1, 100, grid.shape, np.uint8)
+    head[120:, :40, 70:] = 0
+    grid.write(tmp_path / "background", [grid.flatten(head)], compress=True, dtype=np.uint8)
+    grid.write(tmp_path / "map", [np.arange(grid.size) == 5], dtype=np.uint8)
+    source = made_step(tmp_path)
+    source.record.kind = "coregistration"
+    spaces = Spaces([source], None)
+    spaces.layer(Map(title="", section="quality", file="map.nii", unit="").as_json(), tmp_path)
+    assert 1e6 < spaces.size < 2.01e6
+    levels = np.frombuffer(zlib.decompress(base64.b64decode(spaces.described[0]["underlay"]["packed"])), np.uint8)
+    np.testing.assert_array_equal(levels == 0, grid.flatten(head) == 0)
 
 
 def test_a_large_sweep_of_many_contrasts_stays_under_15_mb(tmp_path):

@@ -45,8 +45,12 @@ def click(viewer, normal, across, up):
 
 
 def pixels(canvas):
-    """(rows, columns, RGBA)."""
-    read = "(c) => [c.height, c.width, [...c.getContext('2d').getImageData(0, 0, c.width, c.height).data]]"
+    """(rows, columns, RGBA). A copy is read, since Chromium logs a warning at a canvas's second reading."""
+    read = """(canvas) => {
+        const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
+        copy.drawImage(canvas, 0, 0);
+        return [canvas.height, canvas.width, [...copy.getImageData(0, 0, canvas.width, canvas.height).data]];
+    }"""
     rows, columns, values = canvas.evaluate(read)
     return np.reshape(values, (rows, columns, 4))
 

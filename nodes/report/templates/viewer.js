@@ -42,11 +42,11 @@ function readout(layer, voxel) {
   return `${format(layer.numbers[voxel])} ${layer.unit}${statistic}`;
 }
 
-// What a click shows for this step, if there was room for it.
+// What a click shows for this step: undefined if it has nothing to show, and null if there was no room for it.
 async function openDetails(step) {
   const script = [...document.querySelectorAll("script[data-details]")].find(({ dataset }) => dataset.details === step);
   const details = script && JSON.parse(script.textContent);
-  if (!details) return null;
+  if (!details) return details;
   const names = ["voxels", "milliseconds", "curves", "coefficients", "errors", "series", "fitted", "lowest", "step"];
   const arrays = await Promise.all(names.map((name) => unpack(details[name])));
   return { ...details, shape: details.curves.shape, ...Object.fromEntries(names.map((name, index) => [name, arrays[index]])) };
@@ -86,7 +86,7 @@ function drawSeries(details, rank, holder) {
   const chart = html("div");
   slider.oninput = () => {
     const start = (details.start = Number(slider.value));
-    const x = Array.from(details.milliseconds.subarray(start, start + length), (value) => value / 1000);
+    const x = Array.from(details.milliseconds.subarray(start, start + length), (value) => (value | 0) / 1000); // Signed.
     const value = (level) => (level === 255 ? NaN : details.lowest[rank] + level * details.step[rank]);
     const stretch = (levels) => Array.from(levels.subarray(rank * n + start, rank * n + start + length), value);
     const traces = [
@@ -114,6 +114,7 @@ async function drawViewer(viewer, holder) {
     text.replaceChildren(html("strong", {}, view.name(voxel)), `: ${readout(layer, voxel)}`);
     below.replaceChildren();
     if (details) drawDetails(details, voxel, below);
+    else if (details === null) below.append(html("p", { class: "quiet" }, "This page had no room for the responses and series of this fit."));
   };
   const view = space.underlay
     ? new GridView(space, await unpack(space.underlay), holder.clientWidth, pick)
@@ -123,12 +124,14 @@ async function drawViewer(viewer, holder) {
   const chooser = viewer.layers.length > 1 ? html("label", {}, "Show", menu) : title && html("strong", {}, title);
   const choose = async () => {
     const index = menu.selectedIndex;
+    delete holder.dataset.layer;
     const opened = await openLayer(viewer.layers[index]);
     if (index !== menu.selectedIndex) return;
     layer = opened;
     const scale = space.underlay && layer.colours !== "outline" && layer.peak !== null && colourScale(layer.ramp, layer.limits, layer.unit);
     settings.replaceChildren(...[chooser, thresholdControl(layer, () => view.show(layer, voxel)), scale].filter(Boolean));
-    note.textContent = `${layer.caption} ${layer.voxels.some(layer.passes) ? "" : "Nothing passes."}`;
+    const pale = space.names && layer.statistics && !layer.voxels.every(layer.passes) ? "Pale bars do not pass." : "";
+    note.textContent = `${layer.caption} ${layer.voxels.some(layer.passes) ? pale : "Nothing passes."}`;
     tables.forEach((table, place) => (table.hidden = place !== index));
     const peaked = layer.statistics || layer.colours === "signed";
     pick((peaked ? layer.peak : null) ?? voxel ?? details?.voxels[0] ?? view.middle(layer.voxels));
