@@ -1,9 +1,8 @@
 """Models that differ only in how they solve, as FIR and SEPSVD do, reduce each fold to its statistics once."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import partial
-from typing import cast
 
 import numpy as np
 
@@ -69,7 +68,7 @@ class _Team:
         return map(partial(self._at_once, scans), first.noise.folds(scans, its, left_out))
 
     def _at_once(self, scans: Scans, statistics: Statistics) -> Solved:
-        shared = _Shared(*(getattr(statistics, item.name) for item in fields(Statistics)))
+        shared = _Shared(statistics.gram, statistics.group, statistics.xty, statistics.yty, statistics.dof)
         members = self.members.values()
         return Solved.of(*(Solution(design, e.model.solve(shared, design), scans.clock) for e, design in members))
 
@@ -80,8 +79,8 @@ class _Team:
 
         def coefficients(clock: int, voxels: Voxels) -> Iterator[Array]:
             xty, yty = fold.sums(clock, voxels)
-            shared = _Shared(fold.gram[clock, None], np.zeros(len(yty), np.intp), xty, yty, fold.dof)
-            vars(shared)["inverse"] = inverses[clock][None]
+            group = np.zeros(len(yty), np.intp)
+            shared = _Shared(fold.gram[clock, None], group, xty, yty, fold.dof, inverses[clock][None])
             return (estimator.model.solve(shared, design) for estimator, design in members)
 
         return Solved([design for _, design in members], coefficients)
@@ -90,8 +89,17 @@ class _Team:
 class _Shared(Statistics):
     """Solved once. The coefficients are read-only, so that no model can change another's."""
 
+    def __init__(
+        self, gram: Array, group: Array, xty: Array, yty: Array, dof: float, inverse: Array | None = None
+    ) -> None:
+        """The blocks of a fold are given the `inverse` that they have in common."""
+        super().__init__(gram, group, xty, yty, dof)
+        self._solved: Array | None = None  # Before Python 3.12 a cached property would make all threads take turns.
+        if inverse is not None:
+            self.inverse = inverse
+
     def least_squares(self) -> Array:
-        if "solved" not in vars(self):  # Before Python 3.12 a cached property would make all threads take turns.
-            vars(self)["solved"] = coefficients = super().least_squares()
-            coefficients.flags.writeable = False
-        return cast(Array, vars(self)["solved"])
+        if self._solved is None:
+            self._solved = super().least_squares()
+            self._solved.flags.writeable = False
+        return self._solved
