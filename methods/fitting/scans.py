@@ -210,7 +210,14 @@ def _centre(y: Array, timing: Timing, scale: Scale) -> None:
         if scale != "none":
             block *= 100 / mean
         block[~kept] = 0
+        block[:, _constant(block, np.flatnonzero(kept))] = 0  # What rounding left of them could pass for an effect.
         if scale == "none" and (size := np.abs(block[:: 1 + len(block) // 16]).max()) and not 1e-9 < size < 1e15:
             raise AnalysisError(f"{timing.name}: changes of {size:.1g} are beyond single precision; rescale the series")
 
     thread_map(centre, chunks(y.shape[1], 8192))  # numpy copies shorter rows through a buffer.
+
+
+def _constant(y: Array, rows: Array) -> Array:
+    """The voxels that do not vary over these rows. A few rows rule out nearly all."""
+    alike = np.flatnonzero((y[rows[:: 1 + len(rows) // 8]] == y[rows[0]]).all(0))
+    return alike[(y[np.ix_(rows, alike)] == y[rows[0], alike]).all(0)]

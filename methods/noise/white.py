@@ -18,6 +18,7 @@ from .spectra import Uncertainty
 
 # Given y and an array, it writes there X'y and below it Q'y, for the runs' nuisance bases Q, and returns y'y.
 _Products = Callable[[Array, Array], Array]
+_ROUNDING = 1e-11  # Where the nuisance terms leave less than this share of y'y, X'y is rounding and not an effect.
 
 
 @dataclass(frozen=True)
@@ -52,12 +53,14 @@ class Unweighted:
             clock, voxels = block
             with filling(products, voxels) as out:
                 total = multiply[clock](y := columns(scans.y, voxels), out)
-            left = total - sum_of_squares(out[design.n_columns :])
-            if (drifting := np.flatnonzero(left < total / 5)).size:  # There the difference has lost digits.
-                left[drifting] = sum(
-                    sum_of_squares(y[rows].take(drifting, axis=1) - basis @ fitted[:, drifting])
-                    for (_, rows), basis, fitted in zip(scans.parts, bases, np.split(out, ends[:-1])[1:], strict=True)
-                )
+                own, *fitted = np.split(out, ends[:-1])
+                left = total - sum_of_squares(out[design.n_columns :])
+                if (drifting := np.flatnonzero(left < total / 5)).size:  # There the difference has lost digits.
+                    left[drifting] = sum(
+                        sum_of_squares(y[rows].take(drifting, axis=1) - basis @ weights[:, drifting])
+                        for (_, rows), basis, weights in zip(scans.parts, bases, fitted, strict=True)
+                    )
+                    own[:, left < _ROUNDING * total] = 0
             yty[voxels] = left
 
         thread_map(reduce, voxel_blocks(scans.clock))

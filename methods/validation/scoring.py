@@ -98,7 +98,7 @@ class RandomScorer(Scorer):
     def _run(self, index: int, design: Design, local: Array) -> Take:
         """The nuisance effects come from the run's other volumes: the whole run's Q'y less the held-out part."""
         (run, part), drift, sums = self.scans.parts[index], self.drifts[index], self.sums[index]
-        rows, training = part.start + local, run.timing.kept
+        rows, training = part.start + local, run.timing.kept.copy()
         training[local] = False
         of_data, of_design = (basis * training[:, None] for basis in (run.data_basis, run.design_basis))
         held = run.data_basis[local]
@@ -125,7 +125,7 @@ class RandomScorer(Scorer):
 
     def _prediction_accuracies(self) -> tuple[Array, Array]:
         counts = np.array([run.timing.kept.sum() for run in self.scans.runs])
-        error, adjusted, _ = self.sums.sum(0)
+        error, adjusted, _ = self.sums.sum(0) + 1e-300  # So that a constant voxel scores 0.
         adjusted -= (self.sums[:, 2] ** 2 / counts[:, None]).sum(0)
         return 1 - error / self.total, 1 - error / np.maximum(adjusted, 1e-300)
 
@@ -173,7 +173,8 @@ def evidence_of(scans: Scans, prediction: Array, bases: Sequence[Array], candida
             y, p = (run.residual(values[rows].take(voxels[part], axis=1), basis) for values in (scans.y, prediction))
             covariance += np.einsum("tv,tv->v", y, p).astype(float)
             noise, signal = (scipy.fft.dct(values, axis=0, norm="ortho") ** 2 for values in (y - p, p))
-            variance += np.einsum("fv,fv->v", scipy.ndimage.uniform_filter1d(noise, 9, axis=0), signal).astype(float)
+            noise = scipy.ndimage.uniform_filter1d(noise, 9, axis=0)
+            variance += np.einsum("fv,fv->v", noise, signal, dtype=float)  # Fourth powers can exceed single precision.
         evidence[voxels[part]] = covariance / np.sqrt(np.abs(variance))
 
     thread_map(score, chunks(len(voxels), _SERIES))

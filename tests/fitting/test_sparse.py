@@ -8,12 +8,13 @@ from hemofit.methods.fitting import design as designs
 from hemofit.methods.fitting.estimator import Estimator
 from hemofit.methods.fitting.lanes import Sparse
 from hemofit.methods.fitting.scans import Lattice, Run, Scans
+from hemofit.methods.models.canonical import Canonical
 from hemofit.methods.models.fir import Fir
 from hemofit.methods.parallel import threads
 from hemofit.methods.timing import Timing
 from hemofit.methods.validation.cross_validation import cross_validate
 from hemofit.methods.validation.folds import make_folds
-from support.arrays import random_events
+from support.arrays import ALL, random_events
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
@@ -67,6 +68,24 @@ def test_fits_and_folds_are_the_same_with_a_sparse_design(monkeypatch, drift, sl
     assert Fir(10).design(scans.timings, events).is_sparse(scans.n_voxels)
     for found, expected in zip(results(scans, events), dense, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
+
+
+def test_a_voxel_that_is_constant_or_all_nuisance_has_no_effect(monkeypatch):
+    monkeypatch.setattr(designs, "_REPAYS_LOADING", 0)
+    rng, timing = np.random.default_rng(0), Timing(2.0, 200)
+    confound = rng.normal(size=200).round(1) + 3
+    y = np.column_stack([np.full(200, 1000.1), np.arange(200) + 500, confound])
+    scans, events = Scans.of(y, [Run.of(timing, None, confound[:, None])], "none"), [random_events(timing, rng, "a")]
+    events[0] = events[0].take(np.arange(0, len(events[0]), 4))
+    assert Fir(10).design([timing], events).is_sparse(3)
+    assert Estimator(Fir(10)).test(scans, events, ALL)["c"].p == pytest.approx(1)
+
+
+def test_only_a_large_fit_with_many_zeros_is_sparse():
+    timing = Timing(2.0, 1000)
+    events = [random_events(timing, np.random.default_rng(0), tuple("abcdefghijkl"))]
+    fir, canonical = (model.design([timing], events) for model in (Fir(40), Canonical()))
+    assert fir.is_sparse(2**16) and not fir.is_sparse(2**13) and not canonical.is_sparse(2**20)
 
 
 def test_threads_do_not_change_a_sparse_fit(monkeypatch):

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import fft, linalg, stats
 
 from hemofit.methods.drift import Drift
 from hemofit.methods.errors import AnalysisError
@@ -111,6 +111,37 @@ def test_folds_equal_deleting_the_rows(case, scheme):
     np.testing.assert_allclose(prediction.T, [stimulus for stimulus, _ in expected], atol=2e-3)
     found = np.transpose([scores.r2_fit, scores.r2_cv, scores.r2_cv_adjusted])
     np.testing.assert_allclose(found, [r2 for _, r2 in expected], atol=2e-4)
+
+
+@pytest.mark.parametrize(("model", "solve"), [(Fir(10), fir), (Separable(10), sepsvd)])
+def test_a_condition_that_the_training_runs_lack_is_predicted_as_nothing(model, solve):
+    scans, (first, *others) = scans_with(), SUBJECT.events
+    events = [first, *(run.take(run.condition != first.condition[0]) for run in others)]
+    folds, x = make_folds(scans.timings, "runs"), model.design(scans.timings, events).x[0]
+    expected = [by_deleting_rows(solve, scans, x, folds, y)[1][1] for y in scans.y.T.astype(float)]
+    np.testing.assert_allclose(cross_validate(Estimator(model), scans, events, folds).r2_cv, expected, atol=2e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 1e13])
+def test_the_evidence_is_a_covariance_over_its_error_in_any_unit(unit):
+    scans, estimator = scans_with(), Estimator(Fir(10))
+    folds, covariance, variance = make_folds(scans.timings), 0, 0
+    prediction = held_out_prediction(estimator, scans, SUBJECT.events, folds)
+    for run, rows in scans.parts:
+        y, p = less(run.drift, scans.y[rows]), less(run.drift, prediction[rows])
+        noise = np.pad(fft.dct(y - p, axis=0, norm="ortho") ** 2, [(4, 4), (0, 0)], "symmetric")
+        covariance += (y * p).sum(0)
+        variance += sum(noise[f : f + 9].mean(0) * c**2 for f, c in enumerate(fft.dct(p, axis=0, norm="ortho")))
+    scores = cross_validate(estimator, Scans.of(scans.y * unit, scans.runs, "none"), SUBJECT.events, folds)
+    assert (scores.r2_cv > 0).any()
+    np.testing.assert_allclose(scores.evidence, (scores.r2_cv > 0) * covariance / np.sqrt(variance), rtol=1e-3)
+
+
+@pytest.mark.parametrize("scheme", ["runs", "random"])
+def test_a_constant_voxel_scores_nothing(scheme):
+    scans = Scans.of(np.tile([0, 1000.1, 777.7], (210, 1)), scans_with(censored=(0, 9)).runs, "none")
+    scores = cross_validate(Estimator(Fir(10)), scans, SUBJECT.events, make_folds(scans.timings, scheme))
+    assert not np.any(list(vars(scores).values()))
 
 
 @pytest.mark.parametrize("scheme", ["runs", "random"])

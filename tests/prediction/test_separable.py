@@ -150,3 +150,13 @@ def test_the_leading_vector_is_found_beside_a_close_second():
     matrices = (left * np.column_stack([1 + gaps, np.ones(70), np.full(70, 0.9)])[:, None]) @ right.mT
     found = leading_right_vector(matrices.transpose(1, 2, 0))
     np.testing.assert_allclose(np.abs((found * right[:, :, 0].T).sum(0)), 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(3, 7), (7, 3)])
+def test_of_tied_leading_vectors_any_will_do_but_no_other(shape):
+    rng = np.random.default_rng(2)
+    left, right = (np.linalg.qr(rng.normal(size=(65, n, 3)))[0] for n in shape)
+    matrices = (left * [2, 2, 1.9]) @ right.mT
+    matrices[0] = 2 * np.eye(*shape)
+    found = leading_right_vector(matrices.transpose(1, 2, 0))
+    np.testing.assert_allclose(np.linalg.norm(np.einsum("vrn,nv->rv", matrices, found), axis=0), 2, rtol=1e-5)
