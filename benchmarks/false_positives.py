@@ -8,8 +8,8 @@ import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
-from importlib.resources import files
 
+import held_out
 import numpy as np
 import rest
 from measuring import CORES
@@ -80,16 +80,10 @@ def simulated(name: str) -> list[Scans]:
     return [Scans.of(rng.normal(size=y.shape) + weight * y, [Run.of(Timing(2.0, 200))], "none") for y in slow]
 
 
-def nitime_regions() -> list[Scans]:
-    """The 28 resting regions in the nitime wheel. They had no part in developing the noise model."""
-    y = np.loadtxt(str(files("nitime") / "data" / "fmri_timeseries.csv"), delimiter=",", skiprows=1)[:, 3:]
-    return [Scans.of(y, [Run.of(Timing(1.89, len(y)))], "none")]
-
-
 def load(name: str, most_voxels: int | None) -> list[Scans]:
     if name in rest.SETS:
         return rest.load(name, most_voxels)
-    return nitime_regions() if name == "nitime" else simulated(name)
+    return held_out.load(name) if name in held_out.SETS else simulated(name)
 
 
 def family_tallies(family: str, n_designs: int) -> dict[str, Tally]:
@@ -125,7 +119,7 @@ def report(name: str, families: list[dict[str, Tally]]) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sets", nargs="*", default=[*rest.SETS, "nitime", "white", "coloured"])
+    parser.add_argument("sets", nargs="*", default=[*rest.SETS, *held_out.SETS, "white", "coloured"])
     parser.add_argument("--designs", type=int, default=100, help="per family")
     parser.add_argument("--voxels", type=int, help="use at most this many, evenly spread")
     parser.add_argument("--test", action="append", choices=list(METHODS), help="only this test; may be repeated")
