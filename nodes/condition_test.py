@@ -52,6 +52,10 @@ class ConditionTestParams(ModelParams):
         "against rest.",
     )
 
+    @property
+    def predicts(self) -> bool:
+        return False
+
     def contrasts_for(self, conditions: Sequence[str]) -> dict[str, Contrast]:
         return contrasts_of(self.contrasts or {name: {name: 1} for name in conditions}, conditions)
 
@@ -103,13 +107,15 @@ class ConditionTest(ModelStep[ConditionTestParams]):
         )
         columns = ["Comparison", "First sample", "Second sample", "Not used"]
         job.show(Table(title="Volumes compared", section="design", caption=_CAVEAT, columns=columns, rows=rows))
-        summary = (
+        describe_fit(job, params, self.outline(params))
+        return Analysis(estimates, {"caveat": _CAVEAT})
+
+    def outline(self, params: ConditionTestParams) -> str:
+        return (
             f"Conditions were compared by {_NAMES[params.method]}, which assumes independent samples, "
             f"with a lag of {params.lag:g} s and without the volumes within {params.transition:g} s of a "
             "transition."
         )
-        describe_fit(job, params, summary)
-        return Analysis(estimates, {"caveat": _CAVEAT})
 
 
 @contextmanager

@@ -97,6 +97,10 @@ class CorrelationParams(ModelParams):
     def has_responses(self) -> bool:
         return False
 
+    @property
+    def unaudited(self) -> str:
+        return "the test of the reference file" if self.reference else ""
+
     def contrasts_for(self, conditions: Sequence[str]) -> dict[str, Contrast]:
         conditions = conditions or (REFERENCE,)
         return contrasts_of(self.contrasts or {"task": dict.fromkeys(conditions, 1 / len(conditions))}, conditions)
@@ -147,6 +151,9 @@ class Correlation(ModelStep[CorrelationParams]):
         describe_fit(job, params, _summary(params))
         report_noise(job, params.noise, match.weighted)
         return Analysis(estimates, state)
+
+    def outline(self, params: CorrelationParams) -> str:
+        return _summary(params)
 
 
 def _waveforms(params: CorrelationParams, timings: Sequence[Timing]) -> list[Array]:

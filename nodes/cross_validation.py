@@ -15,7 +15,7 @@ from ..methods.validation.cross_validation import Scores, common_nuisance, cross
 from ..methods.validation.folds import DEFAULT_GAP, Folds, Scheme, make_folds
 from .core.comparison_views import show_comparison
 from .core.job import Job, Voxels
-from .core.model import Model, shared_voxels
+from .core.model import Model, require_predictions, shared_voxels, warn_of_references
 from .core.params import Applies, Params, Positive
 from .core.preview import Inspection, Preview
 from .core.scans import NO_EVENTS, SCANS
@@ -61,11 +61,13 @@ class CrossValidation(Step[CrossValidationParams]):
             if not branch.events:
                 raise AnalysisError(NO_EVENTS)
             make_folds(branch.timing, params.folds, params.n_folds, params.gap)
+        require_predictions([branch.other["model"] for branch in inspection.branches], cls.kind)
         return inspection.inputs
 
     def execute(self, params: CrossValidationParams, job: Job) -> None:
         models = [Model(branch) for branch in job.branches]
         voxels = shared_voxels(models)
+        warn_of_references(job, models)
         found: dict[str, Scores] = {}
         for rivals in (by_target := _grouped(models, _target)):
             target = common_nuisance([rival.runs for rival in rivals])

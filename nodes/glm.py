@@ -47,6 +47,10 @@ class GlmParams(FitParams):
     def has_responses(self) -> bool:
         return not self.volterra
 
+    @property
+    def unaudited(self) -> str:
+        return "the test of linearity" if self.volterra else ""
+
     def contrasts_for(self, conditions: Sequence[str]) -> dict[str, Contrast]:
         """Every test that the step reports."""
         contrasts = contrasts_of(self.contrasts, conditions)
@@ -91,6 +95,9 @@ class Glm(FitStep[GlmParams]):
         return replace(analysis, estimates=analysis.estimates | added)
 
     def summary(self, params: GlmParams, fit: Fit) -> str:
+        return self.outline(params)
+
+    def outline(self, params: GlmParams) -> str:
         names = list(dict.fromkeys(params.derivatives))
         derivatives = f" and its {' and '.join(names)} derivative{'s' * (len(names) > 1)}" if names else ""
         return f"Events were convolved with {_NAMES[params.hrf]}{derivatives}."

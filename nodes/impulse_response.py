@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import Field
 
-from ..methods.errors import AnalysisError
+from ..methods.errors import AnalysisError, listed
 from ..methods.events import Events, conditions_of, require_conditions
 from ..methods.zarahn.impulse import as_blocks, block_length, block_response
 from .core.blocks import Panel, Plot, Trace
@@ -48,6 +48,11 @@ class ImpulseResponse(Step[ImpulseResponseParams]):
                 f"Blocks begin and end about {found.settled:.0f} s apart, so each step rides on the tail of the one "
                 "before, which distorts the impulse response. fir with durations: true separates them."
             )
+        if others := _intruders(params, job.inputs.events, blocks, found.lags[-1]):
+            job.warn(
+                f"Events of {listed(others)} fall within or just before the steps that are averaged, so their "
+                "responses distort the impulse response. Add them to conditions, or use fir with durations: true."
+            )
         (lags, values), n = found.impulse, int(found.voxels.sum())
         rows = [{"lag": lag, "response": value} for lag, value in zip(lags, values, strict=True)]
         job.publish_table(
@@ -64,6 +69,20 @@ class ImpulseResponse(Step[ImpulseResponseParams]):
             "The impulse response was estimated as the first difference of the mean block response of voxels with "
             f"r > {params.min_r:g} (Zarahn et al. 1997)."
         )
+
+
+def _intruders(
+    params: ImpulseResponseParams, events: Sequence[Events], blocks: Sequence[Events], last_lag: float
+) -> tuple[str, ...]:
+    """The conditions left out whose responses are still changing while a step is followed."""
+    near = []
+    for run, own in zip(events, blocks, strict=True):
+        others = run.take(~np.isin(run.condition, params.conditions or run.condition))
+        lag = np.subtract.outer(
+            [others.onset, others.onset + others.duration], np.r_[own.onset, own.onset + own.duration]
+        )
+        near.append(others.take(((lag > -_SETTLED_SECONDS) & (lag < last_lag)).sum((0, 2)) > 0))
+    return conditions_of(near)
 
 
 def _blocks(params: ImpulseResponseParams, events: Sequence[Events]) -> list[Events]:

@@ -7,11 +7,15 @@ import numpy as np
 from pydantic import Field
 
 from ..methods.arrays import Array
+from ..methods.errors import listed
 from ..methods.events import Events, conditions_of, joined
 from ..methods.fitting.contrasts import Contrast, contrasts_of
 from ..methods.fitting.estimator import reporting_unit
+from ..methods.fitting.scans import Run
 from ..methods.hrf import HrfName
+from ..methods.models.separable import durations_differ
 from ..methods.nonlinear import regression
+from ..methods.nonlinear.leakage import HARMFUL, leakage
 from ..methods.nonlinear.regression import AT_BOUND, NOT_CONVERGED, Estimate, ShapeFit
 from ..methods.nonlinear.shapes import Family, Parameter, Shape
 from .core.blocks import Map, Panel, Plot, Table, Trace
@@ -66,7 +70,7 @@ class NonlinearParams(ModelParams):
     applies: ClassVar[Applies] = {"hrf": ("shape", "duration"), "trial_amplitudes": ("shape", "duration")}
 
     @property
-    def has_responses(self) -> bool:
+    def predicts(self) -> bool:
         return self.shape != "duration"
 
     def contrasts_for(self, conditions: Sequence[str]) -> dict[str, Contrast]:
@@ -98,7 +102,7 @@ class Nonlinear(ModelStep[NonlinearParams]):
         fit = method.fit(scans, events, contrasts | {_ANY: Contrast(np.eye(len(conditions)), "F")})
         family, factor = method.family(scans.timings, events), reporting_unit(scans, fit.solution)
         tests = {name: fit.tests[name].scaled(factor) for name in contrasts}
-        caveat = _caveat(params, events)
+        caveat = _caveat(params, events) or _leaks(method, scans.runs, events, contrasts)
         files, estimates = publish_tests(job, voxels, contrasts, tests, conditions, unit, caveat=caveat)
         maps = []
         for name, test in tests.items():
@@ -120,13 +124,24 @@ class Nonlinear(ModelStep[NonlinearParams]):
         estimates |= {name: estimate.value for name, estimate in fit.parameters.items()}
         _report_status(job, voxels, fit.status, responsive.where)
         _show_best(job, loaded, fit, responsive.best, unit)
-        summary = (
-            f"{_NAMES[params.shape]} was fitted to each voxel by nonlinear least squares from a coarse search, with "
-            f"{_ranges(family)}; F tests and intervals are approximate."
-        )
-        describe_fit(job, params, summary)
+        if params.shape in ("exponentials", "beta") and durations_differ(events):
+            job.warn(
+                "The events differ in duration by over a second, and this shape is one response to the onset for them "
+                "all, so heights stand in for durations. shape: gamma is integrated over each event."
+            )
+        describe_fit(job, params, _sentence(params, f", with {_ranges(family)}"))
         report_noise(job, params.noise, fit.weighted)
         return Analysis(estimates | {"status": fit.status}, {"caveat": caveat})
+
+    def outline(self, params: NonlinearParams) -> str:
+        return _sentence(params)
+
+
+def _sentence(params: NonlinearParams, ranges: str = "") -> str:
+    return (
+        f"{_NAMES[params.shape]} was fitted to each voxel by nonlinear least squares from a coarse search{ranges}; "
+        "F tests and intervals are approximate."
+    )
 
 
 def _caveat(params: NonlinearParams, events: Sequence[Events]) -> str:
@@ -134,6 +149,20 @@ def _caveat(params: NonlinearParams, events: Sequence[Events]) -> str:
     if max(map(len, events)) == 1:
         return _FEW_EVENTS
     return _DURATIONS if params.shape == "duration" else ""
+
+
+def _leaks(
+    method: regression.Nonlinear, runs: Sequence[Run], events: Sequence[Events], contrasts: Mapping[str, Contrast]
+) -> str:
+    """Why the p values are too small, if this design hands one condition's undershoot to another's test."""
+    shares = leakage(method, runs, events, contrasts) if method.shape == "gamma" else {}
+    if not (harmed := [name for name, share in shares.items() if share > HARMFUL]):
+        return ""
+    return (
+        f"A gamma variate has no undershoot, and in this design one condition's undershoot passes for a response to "
+        f"another: the tests of {listed(harmed)} can take up to {max(shares.values()):.0%} of its t. Their p values "
+        "are too small where another response is strong, which no null audit can show. Check them with fir."
+    )
 
 
 def _ranges(family: Family) -> str:

@@ -11,13 +11,14 @@ from pydantic import Field
 from ..methods.arrays import Array
 from ..methods.audit.designs import Family
 from ..methods.audit.tally import MAP_ALPHA, Examination, examine, levels_with, pooled
-from ..methods.errors import AnalysisError
+from ..methods.errors import AnalysisError, listed
 from ..methods.thresholds.calibrated import Calibrated
 from .auditing.corrections import Correction, correction_of
 from .auditing.nulls import REPLAYED, WEAKER, NullParams, inspect_nulls, is_weak, sittings
 from .auditing.pooled import PooledAudit
 from .auditing.results import Audited
 from .auditing.views import report_audit, show_false_positives
+from .core.forks import step_of
 from .core.job import Job, Voxels
 from .core.model import Model
 from .core.params import OneOrMany
@@ -86,9 +87,10 @@ class NullAudit(Step[NullAuditParams]):
         show_false_positives(job, maps)
         families = ", ".join(audits[0].tally.by("family")).replace("_", " ")
         where = "beside the real task" if is_weak(models[0]) else "to task-free runs that were prepared in the same way"
+        names = listed(dict.fromkeys(step_of(audited.model) for audited in audits), most=30)
         job.describe(
-            f"False-positive rates were measured as in Zarahn et al. (1997), by fitting {params.n_designs} pretend "
-            f"designs of each family ({families}) {where}."
+            f"The false-positive rates of {names} were measured as in Zarahn et al. (1997), by fitting "
+            f"{params.n_designs} pretend designs of each family ({families}) {where}."
         )
 
 
@@ -109,6 +111,8 @@ def _audited(params: NullAuditParams, job: Job, model: Model, correction: Correc
             tally = tally.take(own)
         if not all(rule.independent_of(runs).any() for runs in set(tally.run)):
             caveats.append(f"{model.name} was judged on the very runs that calibrated it, which flatters it.")
+    if model.params.unaudited:
+        caveats.append(f"The audit of {model.name} does not cover {model.params.unaudited}.")
     for caveat in caveats:
         job.warn(caveat)
     alphas = tuple(dict.fromkeys((*params.alpha, *correction.alphas)))

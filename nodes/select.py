@@ -18,7 +18,17 @@ from ..methods.validation.selection import Choice, Per, Selector
 from .core.blocks import Map, Table
 from .core.fit_outputs import publish_tests, unit_of
 from .core.job import Job, Voxels
-from .core.model import Model, ModelParams, Recipe, class_name, provide_model, require_responses, shared_voxels
+from .core.model import (
+    Model,
+    ModelParams,
+    Recipe,
+    class_name,
+    provide_model,
+    require_predictions,
+    require_responses,
+    shared_voxels,
+    warn_of_references,
+)
 from .core.params import Params
 from .core.preview import Inspection, Preview
 from .core.scans import NO_EVENTS, SCANS
@@ -65,8 +75,10 @@ class Select(Step[SelectParams]):
         _require_same_data(models)
         voxels = shared_voxels(models)
         if not job.inputs.events:
+            job.describe(f"For each pretend design, one of {len(models)} models was chosen by cross-validation.")
             provide_model(job, _recipe(params, models, None), voxels, {})
             return
+        warn_of_references(job, models)
         selector = Selector(
             [replace(m.recipe.candidate, predictor=m.predictor) for m in models], params.per, params.n_folds
         )
@@ -83,6 +95,7 @@ class Select(Step[SelectParams]):
 
 
 def _require_alike(params: SelectParams, fits: Sequence[ModelParams]) -> None:
+    require_predictions(fits, Select.kind)
     if params.per == "voxel":
         require_responses(fits, "per: voxel")
     for name in ("scale", "modulators"):
@@ -157,11 +170,16 @@ def _report(job: Job, params: SelectParams, names: list[str], voxels: Voxels, ch
 def _publish_winner(job: Job, winner: Model, voxels: Voxels) -> dict[str, Array]:
     """The winner's own maps, under this step's name."""
     estimates = {name: values[..., voxels.mask[winner.mask]] for name, values in winner.estimates.items()}
+    about, units = {"Model": winner.name}, {"effect": unit_of(winner.params.scale), "delay": "s"}
+    if caveat := winner.state.get("caveat"):
+        job.warn(caveat)
+        about["Note"] = caveat
     for key, values in estimates.items():
         stat, _, contrast = key.partition(":")
         if contrast:
-            unit = unit_of(winner.params.scale) if stat == "effect" else stat
-            job.publish_map(voxels, values, stat, unit, {"contrast": contrast}, Contrast=contrast, Model=winner.name)
+            job.publish_map(
+                voxels, values, stat, units.get(stat, stat), {"contrast": contrast}, Contrast=contrast, **about
+            )
     return estimates
 
 

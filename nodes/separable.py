@@ -18,6 +18,7 @@ from .core.fit_outputs import unit_of
 from .core.job import Job, Voxels
 from .core.lags import LagParams, describe_effects, describe_lags, publish_responses, require_deconvolvable
 from .core.preview import Inspection
+from .core.sentences import planned_lags
 
 _HOW = {
     "svd": "from the singular value decomposition of the FIR estimates",
@@ -72,11 +73,10 @@ class Separable(FitStep[SeparableParams]):
         super().inspect(params, inspection, events)
 
     def summary(self, params: SeparableParams, fit: Fit) -> str:
-        lags = describe_lags(fit, params.durations is True)
-        return (
-            f"A time-event separable model (Kay et al. 2008) was fitted at {lags}, "
-            f"{_HOW[params.solver]}; {describe_effects(fit)}, and contrasts were tested by F on fixed response shapes."
-        )
+        return _sentence(params, describe_lags(fit, params.durations is True), f"{describe_effects(fit)}, and ")
+
+    def outline(self, params: SeparableParams) -> str:
+        return _sentence(params, planned_lags(params.window, params.step))
 
     def publish_more(self, params: SeparableParams, job: Job, fit: Fit, voxels: Voxels, errors: Errors | None) -> None:
         unit, lags = unit_of(params.scale), fit.design.basis.lags
@@ -97,6 +97,13 @@ class Separable(FitStep[SeparableParams]):
                 )
         measures = dict(zip(_SHAPE, fit.model.features(fit.solution.coefficients, fit.design), strict=True))
         _publish_shape(job, voxels, measures, errors, params.solver == "regularized")
+
+
+def _sentence(params: SeparableParams, lags: str, effects: str = "") -> str:
+    return (
+        f"A time-event separable model (Kay et al. 2008) was fitted at {lags}, {_HOW[params.solver]}; "
+        f"{effects}contrasts were tested by F on fixed response shapes."
+    )
 
 
 def _publish_shape(

@@ -65,6 +65,9 @@ class SingleTrial(Step[SingleTrialParams]):
                 "the run is optimistic; neighbouring trials also share noise."
             )
         _report(job, params, found)
+        if model.recipe.denoise and model.recipe.denoise["tested"]:
+            job.warn("The components of denoise served the response shapes only; their noise stays in the amplitudes.")
+            job.describe("Noise components were not regressors of the single trials.")
 
 
 def _require_kernels(fits: Sequence[ModelParams], events: Sequence[Events]) -> None:

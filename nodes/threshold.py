@@ -110,7 +110,7 @@ def _chosen(params: ThresholdParams, names: Sequence[str]) -> Sequence[str]:
 
 def _apply(params: ThresholdParams, job: Job, model: Model, rule: Rule) -> None:
     estimates, loaded, events = model.estimates, model.load(), model.events
-    if not (names := [key.removeprefix("p:") for key in estimates if key.startswith("p:")]):
+    if not (names := model.tested):
         raise AnalysisError(
             f"the {model.step.kind} step before it gives no p values. {model.state.get('no_tests', '')}"
         )
@@ -158,6 +158,10 @@ def _calibrate(params: ThresholdParams, job: Job, model: Model) -> Calibrated:
         rows += sitting.attempt(job, model, work) or []
     if not rows:
         raise AnalysisError(f"no threshold could be calibrated. {' '.join(job.record.warnings)}")
+    if model.params.unaudited:
+        job.warn(
+            f"Pretend designs cannot stand in for {model.params.unaudited}; it borrows a threshold made for others."
+        )
     calibrated = Calibrated(*map(np.array, zip(*rows, strict=True)))
     if len(set(calibrated.runs)) == 1:
         job.warn("The threshold rests on one sample of null data, and another run's noise may reach higher.")

@@ -128,11 +128,15 @@ class Sitting:
         try:
             return work(self.examiner)
         except NoTest as error:
-            job.warn(f"{model.name} was not tried on null data: {model.state.get('no_tests') or error}")
+            job.warn(_untried(model, str(error)))
         except AnalysisError as error:
             run = self.examiner.scans.timings[0].name
             job.warn(f"{model.name} cannot be fitted to the design {self.examiner.family} on {run}: {error}")
         return None
+
+
+def _untried(model: Model, why: str) -> str:
+    return f"{model.name} was not tried on null data: {model.state.get('no_tests') or why}"
 
 
 def sittings(job: Job, model: Model, asked: Sequence[Family] | None, stretch: float = 1.0) -> Iterator[Sitting]:
@@ -141,6 +145,10 @@ def sittings(job: Job, model: Model, asked: Sequence[Family] | None, stretch: fl
     The study's own design may need all its runs, so it gets as many null runs at a time as it has.
     """
     things, tester = model.things, tester_of(model)
+    # With the one condition of a pretend design, a fit may have a test that it lacks on the real task.
+    if model.estimates and not model.tested and tested_contrasts(model.params, model.events):
+        job.warn(_untried(model, "it reports no p values"))
+        return
     nulls = [timing for lane in things.nulls for timing in lane.timings]
     families = usable_families(asked, things.timings, nulls, bool(things.events), job.warn)
     task = Task(model.events, things.timings, _definitions(model), stretch)

@@ -42,9 +42,19 @@ class ModelParams(ScanParams):
         return True
 
     @property
+    def predicts(self) -> bool:
+        """Whether it can predict volumes that it has not seen."""
+        return True
+
+    @property
     def has_responses(self) -> bool:
         """Whether what it predicts with is a response per condition, which other steps can take apart."""
-        return True
+        return self.predicts
+
+    @property
+    def unaudited(self) -> str:
+        """The test of its own that pretend designs cannot stand in for, if it has one."""
+        return ""
 
     def drift_for(self, drift: Drift) -> Drift:
         """A filter on the data alone cannot be prewhitened, so such a fit takes the filter's terms as regressors."""
@@ -56,11 +66,20 @@ def model_events(params: ModelParams, events: Sequence[Events]) -> list[Events]:
     return with_modulators(events, getattr(params, "modulators", ())) if events else []
 
 
-def require_responses(fits: Iterable[ModelParams], purpose: str) -> None:
+def require_predictions(fits: Iterable[ModelParams], purpose: str) -> None:
+    if not all(fit.predicts for fit in fits):
+        raise AnalysisError(
+            f"{purpose} needs fits that predict, and a condition_test or a nonlinear fit of durations predicts "
+            "nothing; take it out of from"
+        )
+
+
+def require_responses(fits: Sequence[ModelParams], purpose: str) -> None:
+    require_predictions(fits, purpose)
     if not all(fit.has_responses for fit in fits):
         raise AnalysisError(
-            f"{purpose} needs a response per condition, and a correlation, a glm with volterra and a nonlinear fit of "
-            "durations have none; use a plain glm, fir, separable or another shape"
+            f"{purpose} needs a response per condition, and a correlation or a glm with volterra has none; use a "
+            "plain glm, fir, separable or nonlinear"
         )
 
 
@@ -154,6 +173,11 @@ class Model:
             return {str(name): arrays[f"arr_{index}"] for index, name in enumerate(arrays["names"])}
 
     @property
+    def tested(self) -> list[str]:
+        """The contrasts that it has p values for."""
+        return [key.removeprefix("p:") for key in self.estimates if key.startswith("p:")]
+
+    @property
     def events(self) -> list[Events]:
         return model_events(self.params, self.things.events)
 
@@ -169,6 +193,15 @@ class Model:
     def load_other(self, things: Things) -> Loaded:
         """Other runs, such as null data, prepared in the same way."""
         return load_scans(things, self.params.scale, self.params.confounds, drift=self.drift)
+
+
+def warn_of_references(job: Job, models: Sequence[Model]) -> None:
+    """For steps that score predictions."""
+    if given := [model.name for model in models if not all(fit.needs_events for fit in model.recipe.fits)]:
+        job.warn(
+            f"The predictions of {listed(given)} come from a reference file. If that was taken from these scans, as a "
+            "seed is, it holds the noise of the held-out volumes, and its R² is no test of prediction."
+        )
 
 
 def shared_voxels(models: Sequence[Model]) -> Voxels:

@@ -13,6 +13,7 @@ from .job import Job
 from .model import ModelParams, Recipe, class_name, model_events, provide_model
 from .preview import Inspection, Preview
 from .scans import NO_EVENTS, SCANS, Loaded, denoising, load_for_analysis, load_scans
+from .sentences import describe_audited
 from .step import Step
 
 M = TypeVar("M", bound=ModelParams)
@@ -49,6 +50,10 @@ class ModelStep(Step[M]):
     def analyse(self, params: M, job: Job, loaded: Loaded, events: Sequence[Events]) -> Analysis:
         raise NotImplementedError
 
+    def outline(self, params: M) -> str:
+        """The model's sentence of the methods paragraph, as far as its parameters give it without events."""
+        return f"A model of the kind {self.kind} was fitted."
+
     @classmethod
     def inspect(cls, params: M, inspection: Inspection, events: Sequence[Events]) -> None:
         """Object to a design that cannot be fitted. Called only where `analyse` will be."""
@@ -64,17 +69,20 @@ class ModelStep(Step[M]):
 
     def execute(self, params: M, job: Job) -> None:
         job.inputs.drift, events = params.drift_for(job.inputs.drift), model_events(params, job.inputs.events)
+        denoise = denoising(job.inputs)
         if events or not params.needs_events:
+            denoise = denoise if events else None  # Later steps must repeat the analysis as it was made.
             loaded = load_for_analysis(job, params, events)
             analysis = self.analyse(params, job, loaded, events)
             warn_of_task_motion(job, events)
         elif job.audited:
             loaded, analysis = load_scans(job.inputs, params.scale, params.confounds), Analysis()
             job.find("result", "note", "The runs have no events, so this model was used in the audit only.")
+            describe_audited(job, params, self.outline(params))
         else:
             raise AnalysisError(NO_EVENTS)
         if caveat := analysis.state.get("caveat"):
             job.warn(caveat)
         parameters, drift = params.model_dump(mode="json"), asdict(job.inputs.drift)
-        recipe = Recipe(class_name(type(self)), parameters, analysis.state, drift, denoising(job.inputs))
+        recipe = Recipe(class_name(type(self)), parameters, analysis.state, drift, denoise)
         provide_model(job, recipe, loaded.voxels, analysis.estimates)

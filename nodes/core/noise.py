@@ -53,7 +53,7 @@ def noise_model(noise: Noise) -> NoiseModel:
     return Auto() if noise == "auto" else White() if noise == "white" else Autoregressive(int(noise[2:]))
 
 
-def _sentence(noise: Noise) -> str:
+def noise_sentence(noise: Noise) -> str:
     if isinstance(noise, WorsleyParams):
         return noise.describe()
     model = noise_model(noise)
@@ -81,7 +81,7 @@ def report_noise(job: Job, noise: Noise, weighted: Weighted) -> None:
     if filtered and isinstance(noise_model(noise), Auto):
         job.describe("The series looked low-pass filtered, so they were not prewhitened; tests allow for their colour.")
     else:
-        job.describe(_sentence(noise))
+        job.describe(noise_sentence(noise))
     if not (isinstance(weighted, Prewhitened) and weighted.spectra.spikes):
         return
     spikes, timings = weighted.problem.spikes, job.inputs.timings

@@ -7,6 +7,8 @@ from ...methods.errors import listed
 from ...methods.timing import Timing
 from .job import Job
 from .model import ModelParams
+from .noise import noise_sentence
+from .scans import denoising
 from .things import MOTION, Things
 
 _SCALES = {
@@ -21,10 +23,32 @@ def describe_fit(job: Job, params: ModelParams, summary: str) -> None:
     job.describe(summary)
     if modulators := getattr(params, "modulators", ()):
         job.describe(f"Responses were modulated by {listed(modulators)}, centred within each condition.")
+    _describe_nuisance(job, params)
+    job.describe(_SCALES[params.scale])
+
+
+def describe_audited(job: Job, params: ModelParams, outline: str) -> None:
+    """For a model that only an audit fits: its `outline`, what is fitted beside it, and its noise model."""
+    job.describe(outline)
+    _describe_nuisance(job, params)
+    if (denoise := denoising(job.inputs)) and denoise["n"] != 0:
+        number = f"up to {denoise['n'] or denoise['most']} principal components"
+        how = ", their number chosen by cross-validation" * (denoise["n"] is None)
+        job.describe(f"In each run, {number} of task-unrelated voxels were nuisance regressors{how} (Kay et al. 2013).")
+    if noise := getattr(params, "noise", None):
+        job.describe(noise_sentence(noise))
+
+
+def planned_lags(window: float | None, step: float | None) -> str:
+    """The lags of a response, where there is no design to count them in."""
+    last = "20 s (or 16 s past the median event's end, if later)" if window is None else f"{window:g} s"
+    return f"lags up to {last} in steps of {f'{step:g} s' if step else 'one TR'}"
+
+
+def _describe_nuisance(job: Job, params: ModelParams) -> None:
     job.describe(_drift(job.inputs.drift, job.inputs.timings))
     if confounds := _confounds(job.inputs, params.confounds):
         job.describe(f"These confounds were fitted in each run: {listed(confounds, most=30)}.")
-    job.describe(_SCALES[params.scale])
 
 
 def _drift(drift: Drift, timings: Sequence[Timing]) -> str:

@@ -113,6 +113,15 @@ def test_only_responses_per_condition_are_taken_apart(run, tmp_path, fit, last):
         analyse(tmp_path, [run], {"glm": None, "fit": fit, "last": last})
 
 
+@pytest.mark.parametrize("fit", [{"use": "condition_test"}, {"use": "nonlinear", "shape": "duration"}])
+@pytest.mark.parametrize("last", ["single_trial", "select", "cross_validation"])
+def test_a_fit_that_predicts_nothing_is_refused_before_any_work(run, tmp_path, fit, last):
+    parents = "fit" if last == "single_trial" else ["glm", "fit"]
+    with pytest.raises(RunError, match=f"{last} needs fits that predict"):
+        analyse(tmp_path, [run], {"glm": None, "fit": fit, last: {"from": parents}})
+    assert not list(tmp_path.rglob("record.json"))
+
+
 @pytest.mark.parametrize(
     ("steps", "message"),
     [

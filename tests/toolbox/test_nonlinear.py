@@ -6,8 +6,11 @@ from hemofit.methods.drift import Drift
 from hemofit.methods.errors import AnalysisError
 from hemofit.methods.events import Events, conditions_of
 from hemofit.methods.fitting.contrasts import contrasts_of
+from hemofit.methods.hrf import canonical
+from hemofit.methods.nonlinear.leakage import HARMFUL, leakage
 from hemofit.methods.nonlinear.regression import AT_BOUND, CONVERGED, NOT_CONVERGED, Nonlinear, SharedShape
 from hemofit.methods.parallel import threads
+from hemofit.methods.simulation.signal import evoked
 from hemofit.nodes.core.noise import noise_model
 from support.series import REST_TR, jittered, rest_noise, scans_of
 
@@ -143,6 +146,20 @@ def test_false_positives_keep_their_rate_in_white_noise(shape, events, n):
     found = fit(Nonlinear(shape), scans_of(np.random.default_rng(4).normal(size=(160, n))), events)
     for test in found.tests.values():
         assert 0.03 < np.mean(test.p < 0.05) < 0.068
+
+
+@pytest.mark.parametrize("in_turn", [False, True])
+def test_leakage_tells_the_designs_in_which_an_undershoot_gives_false_positives(in_turn):
+    rng, onsets = np.random.default_rng(8), jittered(np.random.default_rng(8), 1180)
+    names = np.resize(list("abcd"), len(onsets))
+    events = Events.of(onsets, names if in_turn else rng.permutation(names))
+    response = evoked(canonical("glover"), events, ["a"], 2.0 * np.arange(600))
+    scans = scans_of(20 * response / np.linalg.norm(response - response.mean()) + rng.normal(size=(600, 300)))
+    contrasts = contrasts_of({"b": "b", "any": list("abcd")}, list("abcd"))
+    rate = np.mean(Nonlinear().test(scans, [events], contrasts)["b"].p < 0.05)
+    shares = leakage(Nonlinear(), scans.runs, [events], contrasts)
+    assert rate > 0.1 and shares["b"] > HARMFUL if in_turn else rate < 0.05 and shares["b"] < HARMFUL
+    assert shares["any"] == 0
 
 
 def test_fits_that_stop_short_or_at_a_bound_are_flagged():

@@ -86,11 +86,14 @@ def test_components_are_ranked_by_likeness_to_the_task(results):
 def test_predictors_go_through_cross_validation(results):
     r2 = table(results, "*_comparison.tsv").set_index("model").r2_cv
     assert set(r2.index) == {*FITS, "given"} and r2.min() > 0.65
+    assert "The predictions of given come from a reference file" in one(results, "sub-01.html").read_text()
 
 
 def test_testers_go_through_the_audit(results):
     audit = table(results, "sub-01*_audit.tsv").query("alpha == 0.05")
     assert set(audit.model) == {*FITS, "condition_test"} and audit.fp1.between(0.02, 0.09).all()
+    caveats = sidecar(results, "sub-01*_audit.json")["Caveats"]
+    assert caveats == {"volterra": "The audit of volterra does not cover the test of linearity."}
 
 
 def test_a_reference_file_needs_no_events_but_a_value_per_volume(tmp_path):
