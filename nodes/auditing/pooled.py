@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...methods.audit.tally import pooled
+from ...methods.audit.tally import Tally, pooled
 from ..core.job import Job
 from ..core.params import NoParams
 from ..core.step import Step
@@ -35,7 +35,13 @@ def over_subjects(job: Job) -> list[Audited]:
     for path in (path for branch in job.branches for path in branch.files("audit")):
         audited = Audited.load(path)
         if known := models.get(audited.model):
-            new = audited.tally.take(~np.isin(audited.tally.run, known.tally.run))
+            seen = set().union(*_trials(known.tally))
+            new = audited.tally.take(np.array([seen.isdisjoint(own) for own in _trials(audited.tally)]))
             audited = replace(known, caveat=known.caveat or audited.caveat, tally=pooled([known.tally, new]))
         models[audited.model] = audited
     return list(models.values())
+
+
+def _trials(tally: Tally) -> list[set[tuple[str, str]]]:
+    """Per map, its family with each of its runs. Subjects may group the same null runs in different ways."""
+    return [{(family, run) for run in runs.split("+")} for family, runs in zip(tally.family, tally.run, strict=True)]

@@ -60,7 +60,8 @@ def _rates(tally: Tally, alpha: float) -> dict[str, Any]:
     kinds, first = tally.by("kind"), first_kind(tally)
     row: dict[str, Any] = {"fp1": voxels.value, "fp2": maps.value}
     row |= {"fp1_low": voxels.low, "fp1_high": voxels.high, "fp2_low": maps.low, "fp2_high": maps.high}
-    row |= {"verdict": rates.verdict(tally, alpha), "n_runs": len(set(tally.run)), "n_maps": len(tally)}
+    n_runs = len({run for together in tally.run for run in together.split("+")})
+    row |= {"verdict": rates.verdict(tally, alpha), "n_runs": n_runs, "n_maps": len(tally)}
     for kind in ("t", "F"):
         row[f"fp1_{kind.lower()}"] = kinds[kind].fp1(alpha).mean() if kind in kinds else None
         row[f"fp2_{kind.lower()}"] = kinds[kind].fp2(alpha).mean() if kind in kinds else None
