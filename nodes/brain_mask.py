@@ -47,7 +47,10 @@ class BrainMask(Step[BrainMaskParams]):
         how = "a given mask" if given is not None else "the mean image" if found.threshold else "all that varied"
         job.describe(f"The analysis was limited to {n:,} {elements(space)}, taken from {how}.")
         job.record.figures["Voxels"] = n
-        job.show(Map(title="Brain mask", section="quality", file=path.name, unit="", colours="outline"))
+        caption = "The line bounds the voxels that are analysed."
+        job.show(
+            Map(title="Brain mask", section="quality", caption=caption, file=path.name, unit="", colours="outline")
+        )
         tsnr = np.median([run.mean[found.mask] / run.sd[found.mask] for run in found.runs], axis=0)
         if np.median(tsnr) > 1:
             name = job.publish_map(Voxels(space, found.mask), tsnr, "tsnr", "mean / standard deviation")

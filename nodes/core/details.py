@@ -66,7 +66,7 @@ class VoxelDetails:
         content |= {"voxels": pack(self.voxels[:n].astype(np.uint32)), "unit": self.unit, "error_name": self.error_name}
         return content | {
             "curves": pack(self.curves),
-            "milliseconds": pack((1000 * self.times).round().astype(np.uint32)),
+            "milliseconds": pack((1000 * self.times).round().astype(np.int32).view(np.uint32)),  # Read as signed.
         }
 
 
