@@ -130,7 +130,9 @@ def _evidence(audited: Audited, verdict: rates.Verdict) -> tuple[Tally, float, s
     if verdict == "liberal":
         families = audited.tally.by("family")
         failed = {name.replace("_", " "): families[name] for name in rates.failures(audited.tally, audited.alphas)}
-        for alpha, (name, family) in product(alphas, (failed or {"pretend designs": audited.tally}).items()):
+        for alpha, (name, family) in product(
+            alphas, (failed or {"pretend designs": rates.decisive(audited.tally)}).items()
+        ):
             for kind, part in family.by("kind").items():
                 if rates.verdict(part, alpha) == "liberal":
                     return part, alpha, f"{kind} maps of {name}"
@@ -148,9 +150,9 @@ def _summary(audits: Sequence[Audited], verdicts: Mapping[str, str]) -> Table:
         title=f"False positives at α = {alpha:g}",
         section="audit",
         caption="FP1 is the share of p values under α, and FP2 the share of maps in which anything survives the "
-        "threshold, with 95% intervals; both should be near α. A liberal model has too many false positives in some "
-        "family of designs, at this α or another. Found is the share of planted responses detected at α; matched, "
-        "at the level where FP1 really is α, which compares models fairly; corrected, after the threshold.",
+        "threshold, with 95% intervals; both should be near α. A liberal model has too many false positives at "
+        "this α or another, in one family of designs or in all. Found is the share of planted responses detected at α; "
+        "matched, at the level where FP1 really is α, which compares models fairly; corrected, after the threshold.",
         columns=["Model", "Verdict", "FP1", "FP2", "Threshold", "Found", "Found, matched", "Found, corrected"],
         rows=rows,
     )

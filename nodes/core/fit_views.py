@@ -60,7 +60,9 @@ def _show_drift(job: Job, fit: Fit, best: Array, lff_index: Array) -> None:
     timing = run.timing
     kept = evenly(np.flatnonzero(timing.kept), _POINTS)
     nuisance = split.nuisance[rows][kept] / np.maximum((split.stimulus + split.residual)[rows].std(0), 1e-30)
-    courses = [Trace("", timing.times[kept], (course - course.mean()).round(2)) for course in nuisance.T]
+    nuisance = (nuisance - nuisance.mean(0)).astype(float)
+    digits = 2 - int(np.floor(np.log10(np.abs(nuisance).max() + 1e-9)))
+    courses = [Trace("", timing.times[kept], course.round(digits)) for course in nuisance.T]
     terms = {"Stimulus effects": split.stimulus[rows], "Drift terms": np.hstack([run.drift[:, 1:], run.filtered])}
     taper = np.hanning(timing.n_volumes)[:, None]
     spectra = [
@@ -88,7 +90,7 @@ def _show_residual_spectra(job: Job, fit: Fit) -> None:
     if np.array_equal(before, after):
         series = {"Not whitened": before}
     traces = [
-        Trace(name, hz, np.where(power < _LEAST_POWER, np.nan, power))
+        Trace(name, hz[power > _LEAST_POWER], power[power > _LEAST_POWER])
         for name, values in series.items()
         for hz, power in [relative_spectrum(values, fit.scans.timings)]
     ]

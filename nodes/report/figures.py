@@ -81,7 +81,7 @@ def lay_out(sources: Sequence[Source], spaces: Spaces, own: Sequence[Block] = ()
     for turn in zip_longest(*forks.values()):
         waiting = [source for source in turn if source]
         for place, source in enumerate(waiting):
-            rivals = sum(bool(other.files("model")) for other in waiting[place + 1 :])
+            rivals = sum(bool(other.files("model") or other.fit) for other in waiting[place + 1 :])
             made[source.name] = page.add(source.name, source.blocks(), source.folder, 1 / (rivals + 1.2))
     main = {group[0].name for group in forks.values()}
     files = {name: figure.details for name, figures in made.items() for figure in figures if figure.details}

@@ -58,6 +58,8 @@ def other_blocks(folder):
     yield Plot(title="Lines", section="audit", panels=[gap, *awkward])
     yield Matrix(title="Cells", section="design", values=[[0, 1], [np.nan, 0]], x_label="x", y_label="y")
     yield Matrix(title="Spike", section="design", values=np.arange(9000) == 4001, x_label="x", y_label="y")
+    names = [f"a_condition_with_a_very_long_name_{k}" for k in (1, 2)]
+    yield Matrix(title="Names", section="design", values=np.eye(2), x_label="x", y_label="y", y_names=names)
     yield Table(title="Rates", section="audit", columns=["rate"], rows=[["0.5% (0.1–2.0)"], ["0.18% (0.0–1.0)"]])
     yield Table(title="Rows", section="audit", columns=["a", "b"], rows=[[np.float32(0.25), None], [1200, True]])
 
@@ -123,6 +125,12 @@ def test_missing_values_leave_gaps(page):
 def test_a_matrix_wider_than_the_page_keeps_its_spikes(page):
     (row,) = pixels(figure(page, "Spike").locator(".matrix canvas"))[..., 0]
     assert len(row) < 1120 and np.flatnonzero(row == 255).tolist() == [pytest.approx(len(row) * 4001 / 9000, abs=1)]
+
+
+def test_names_that_are_cut_short_stay_apart(page):
+    ticks = figure(page, "Names").locator("text.tick[text-anchor=end]")
+    first, second = ticks.evaluate_all("(ticks) => ticks.map((tick) => tick.firstChild.data)")
+    assert "…" in first and first.endswith("_1") and second.endswith("_2")
 
 
 def test_rates_sort_as_numbers(page):

@@ -11,7 +11,8 @@ const svg = (tag, attributes = {}, ...children) =>
 
 const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
 const range = (n) => Array.from({ length: n }, (_, index) => index);
-const shorten = (text, n) => (text.length > n ? `${text.slice(0, Math.max(1, n - 1))}…` : text);
+// Long names often differ only at their ends, so the middle goes.
+const shorten = (text, n) => (text.length > n ? `${text.slice(0, Math.max(1, (n - 1) >> 1))}…${text.slice(text.length - (n >> 1))}` : text);
 const capital = (text) => text.replace(/^[a-z](?![A-Z])/, (letter) => letter.toUpperCase());
 const unravel = (index, [ni, nj]) => [index % ni, Math.floor(index / ni) % nj, Math.floor(index / (ni * nj))];
 const longest = (texts) => texts.reduce((most, text) => Math.max(most, String(text).length), 0);
