@@ -47,5 +47,6 @@ steps:
 
   # Do the p values hold? The subject's rest run goes through the same steps, and is fitted with pretend designs.
   null_audit:
-    from: canonical
+    from: [canonical, separable] # The usual model and the winner. Add fir for a longer audit.
     data: {task: rest}
+    designs: [slow_blocks, fast_blocks, regular_events, random_events]
