@@ -40,6 +40,11 @@ class Audited:
         return max(len(set(part.run)) for part in self.tally.by("family").values())
 
 
+def distinct_runs(tally: Tally) -> int:
+    """How many null runs the maps come from, whether they were fitted alone or together."""
+    return len({run for together in tally.run for run in together.split("+")})
+
+
 def first_kind(tally: Tally) -> Tally:
     """One map a design, as tests of independent maps need: the t map, if there is one."""
     return next(iter(tally.by("kind").values()))
@@ -60,8 +65,7 @@ def _rates(tally: Tally, alpha: float) -> dict[str, Any]:
     kinds, first = tally.by("kind"), first_kind(tally)
     row: dict[str, Any] = {"fp1": voxels.value, "fp2": maps.value}
     row |= {"fp1_low": voxels.low, "fp1_high": voxels.high, "fp2_low": maps.low, "fp2_high": maps.high}
-    n_runs = len({run for together in tally.run for run in together.split("+")})
-    row |= {"verdict": rates.verdict(tally, alpha), "n_runs": n_runs, "n_maps": len(tally)}
+    row |= {"verdict": rates.verdict(tally, alpha), "n_runs": distinct_runs(tally), "n_maps": len(tally)}
     for kind in ("t", "F"):
         row[f"fp1_{kind.lower()}"] = kinds[kind].fp1(alpha).mean() if kind in kinds else None
         row[f"fp2_{kind.lower()}"] = kinds[kind].fp2(alpha).mean() if kind in kinds else None
