@@ -17,7 +17,7 @@ from .core.comparison_views import show_comparison
 from .core.job import Job, Voxels
 from .core.model import Model, require_predictions, shared_voxels, warn_of_references
 from .core.params import Applies, Params, Positive
-from .core.preview import Inspection, Preview
+from .core.preview import COPIES_IN_FOLDS, Inspection, Preview
 from .core.scans import NO_EVENTS, SCANS
 from .core.step import Step
 
@@ -57,6 +57,7 @@ class CrossValidation(Step[CrossValidationParams]):
 
     @classmethod
     def preview(cls, params: CrossValidationParams, inspection: Inspection) -> Preview:
+        inspection.copies = COPIES_IN_FOLDS
         for branch in inspection.branches:
             if not branch.events:
                 raise AnalysisError(NO_EVENTS)

@@ -30,7 +30,7 @@ from .core.model import (
     warn_of_references,
 )
 from .core.params import Params
-from .core.preview import Inspection, Preview
+from .core.preview import COPIES_IN_FOLDS, Inspection, Preview
 from .core.scans import NO_EVENTS, SCANS
 from .core.step import Step
 
@@ -62,6 +62,7 @@ class Select(Step[SelectParams]):
 
     @classmethod
     def preview(cls, params: SelectParams, inspection: Inspection) -> Preview:
+        inspection.copies = COPIES_IN_FOLDS
         if len(inspection.branches) < 2:
             raise AnalysisError("select needs two fits or more; name them in from, or put it after a sweep")
         if not inspection.inputs.events and not inspection.audited:

@@ -10,6 +10,8 @@ from ...methods.events import Events
 from ...methods.timing import Timing
 from .things import Confounds
 
+COPIES_IN_FOLDS = 6  # The series and a fold's part of it, the cosine transform of each, and two predictions.
+
 
 @dataclass(frozen=True)
 class Preview:
@@ -30,7 +32,8 @@ class Preview:
 class Inspection:
     """A step's view before any work. `branches` and `nulls` are laid out as the `Job`'s will be.
 
-    A step adds `warnings`, and `notes` for `hemofit check` to print.
+    A step adds `warnings`, and `notes` for `hemofit check` to print. `copies` is how many of the series, as float32,
+    it may hold at once; of voxels outside the mask a fit holds none.
     """
 
     branches: Sequence[Preview]
@@ -38,6 +41,7 @@ class Inspection:
     audited: bool = False
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    copies: int = 3
 
     @property
     def inputs(self) -> Preview:

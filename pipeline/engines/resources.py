@@ -10,7 +10,6 @@ from ...methods.parallel import own_cores
 from ...nodes.core.preview import Inspection, Preview
 
 BASE_GB = 0.5  # A worker with its libraries.
-_COPIES = 3  # Of the series as float32. A fit holds the masked voxels only, and so takes less.
 
 
 def available_cores(root: Path = Path("/")) -> int:
@@ -63,7 +62,7 @@ def task_memory_gb(inspection: Inspection | None) -> float:
         return BASE_GB
     own = max(map(_series_gb, inspection.branches), default=0)
     null = max((_series_gb(lane) for lanes in inspection.nulls for lane in lanes), default=0)
-    return BASE_GB + _COPIES * (own + null)
+    return BASE_GB + inspection.copies * (own + null)
 
 
 def _series_gb(preview: Preview) -> float:

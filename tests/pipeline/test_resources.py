@@ -57,10 +57,12 @@ def test_limits_come_from_the_allocation_and_not_the_machine(
 
 def test_memory_is_estimated_from_the_headers(tmp_path):
     runs = [write_run(tmp_path, "a", n=100), write_run(tmp_path, "b", n=50)]
-    survey = Survey.of(Study(read_config(write_config(tmp_path, runs, {"drift": None, "glm": None}))))
+    steps = {"drift": None, "glm": None, "cross_validation": None}
+    survey = Survey.of(Study(read_config(write_config(tmp_path, runs, steps))))
     estimates = {task.name: (gb - BASE_GB) * GB for task, gb in survey.memory.items()}
     assert estimates["drift"] == 0
     assert estimates["glm"] == pytest.approx(3 * 4 * 150 * SHAPE[0] * SHAPE[1] * SHAPE[2])
+    assert estimates["cross_validation"] == pytest.approx(2 * estimates["glm"])
 
 
 @pytest.mark.parametrize(("memory_gb", "at_once", "threads"), [(10, 4, 2), (1.2, 2, 4), (0.001, 1, 4)])
