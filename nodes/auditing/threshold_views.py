@@ -39,7 +39,7 @@ def _map(job: Job, index: int, voxels: Voxels, found: Thresholded, alpha: float)
     return Map(
         title=found.name,
         section="results",
-        caption="This test has no single effect, so colour is its z score." * (effect is None),
+        caption="This test has no single effect, so its z score is drawn." * (effect is None),
         file=gate if effect is None else job.image(f"surviving{index}", voxels, effect),
         unit="z" if effect is None else found.unit,
         colours="signed" if found.case.signed else "amount",
