@@ -14,7 +14,7 @@ from ..core.blocks import Map, Panel, Plot, Table, Trace, Viewer
 from ..core.job import Job, Voxels
 from ..core.record import Level
 from ..core.verdict import AUDIT_OF
-from .results import Audited, audit_rows, variance_rows
+from .results import Audited, audit_rows, distinct_runs, variance_rows
 
 _SAID: dict[rates.Verdict, tuple[Level, str]] = {
     "valid": ("good", "held"),
@@ -45,7 +45,7 @@ def report_audit(job: Job, audits: Sequence[Audited]) -> None:
         job.find("audit", *_finding(audited, verdicts[audited.model]))
         job.record.figures[AUDIT_OF + audited.model] = verdicts[audited.model]
     if max(audited.n_runs for audited in audits) == 1:
-        basis = "one run" if max(_n_runs(audited.tally) for audited in audits) == 1 else "runs fitted together"
+        basis = "one run" if max(distinct_runs(audited.tally) for audited in audits) == 1 else "runs fitted together"
         job.find(
             "audit", "note", f"The audit rests on {basis}, so its intervals cannot tell how other runs would differ."
         )
@@ -80,11 +80,6 @@ def _headline(audited: Audited) -> float:
     return min(audited.alphas, key=lambda alpha: abs(np.log(alpha / 0.05)))
 
 
-def _n_runs(tally: Tally) -> int:
-    """A map of several runs names them all, and counts none of them anew."""
-    return len({run for runs in set(tally.run) for run in runs.split("+")})
-
-
 def percent(value: float) -> str:
     return f"{100 * value:.{2 if 5e-5 <= value < 0.01 else 1}f}%" if np.isfinite(value) else "n/a"
 
@@ -104,7 +99,7 @@ def _finding(audited: Audited, verdict: rates.Verdict) -> tuple[Level, str]:
         said += f" for {', '.join(failed).replace('_', ' ')}"
     if verdict == "liberal" and max(voxels.low, maps.low) <= alpha:
         said += " on these runs, which differ too much to speak for others"
-    runs = counted(_n_runs(tally), "run")
+    runs = counted(distinct_runs(tally), "run")
     text = (
         f"The p values of {audited.model} {said}. In the {len(tally):,} {which} on {runs}, {_ranged(voxels)} of p "
         f"values fell under {alpha:g}, and {_ranged(maps)} of maps had something that passed "
