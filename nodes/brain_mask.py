@@ -47,7 +47,7 @@ class BrainMask(Step[BrainMaskParams]):
         how = "a given mask" if given is not None else "the mean image" if found.threshold else "all that varied"
         job.describe(f"The analysis was limited to {n:,} {elements(space)}, taken from {how}.")
         job.record.figures["Voxels"] = n
-        caption = "The line bounds the voxels that are analysed."
+        caption = f"The {elements(space)} that are analysed."
         job.show(
             Map(title="Brain mask", section="quality", caption=caption, file=path.name, unit="", colours="outline")
         )
