@@ -59,5 +59,5 @@ def writing(path: Path, compress: bool = False) -> Iterator[BinaryIO]:
 
 def write_text(path: Path, text: str) -> Path:
     with writing(path) as stream:
-        stream.write(text.encode())
+        stream.write(text.encode(errors="backslashreplace"))  # A path that is not UTF-8; JSON reads it back.
     return path

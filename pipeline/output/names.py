@@ -21,7 +21,7 @@ def report_name(subject: str) -> str:
 
 
 def text_item(path: str, content: Mapping[str, Any]) -> Item:
-    text = (json.dumps(content, indent=2, ensure_ascii=False) + "\n").encode(errors="replace")
+    text = (json.dumps(content, indent=2, ensure_ascii=False) + "\n").encode(errors="backslashreplace")
     return Item(path, stream_digest(io.BytesIO(text)), text)
 
 

@@ -11,8 +11,8 @@ import pytest
 
 from hemofit.pipeline.cache import digests, entry
 from support import toy_steps
-from support.studies import one, table
-from support.toy_study import STEPS, files, results
+from support.studies import one, sidecar, table
+from support.toy_study import STEPS, Toy, files, results
 
 BOTH = ["level 01", "shift 01"]
 
@@ -206,3 +206,11 @@ def test_the_users_own_nipype_settings_change_nothing(toy, monkeypatch, capfd):
     toy.write(STEPS).run()
     assert toy.run().summary == "0 run, 4 cached, 0 failed"
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_study_may_lie_in_a_folder_whose_name_is_not_utf8(toy):
+    odd = Toy(toy.folder / os.fsdecode(b"caf\xe9"), toy.orders)
+    odd.folder.mkdir()
+    assert (odd.write().run().summary, odd.level()) == ("4 run, 0 cached, 0 failed", 101)
+    assert sidecar(odd.output, "*_level.json")["Sources"] == [str(odd.folder / "data" / "01_bold.tsv")]
+    assert odd.run().n_run == 0
