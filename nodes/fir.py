@@ -16,6 +16,7 @@ from .core.fit_outputs import unit_of
 from .core.job import Job, Voxels
 from .core.lags import LagParams, describe_effects, describe_lags, publish_responses, require_deconvolvable
 from .core.preview import Inspection
+from .core.sentences import planned_lags
 
 
 class FirParams(LagParams):
@@ -44,11 +45,10 @@ class Fir(FitStep[FirParams]):
         super().inspect(params, inspection, events)
 
     def summary(self, params: FirParams, fit: Fit) -> str:
-        top = f", keeping each voxel's {params.top_conditions} best conditions" if params.top_conditions else ""
-        return (
-            "A finite impulse response model (Dale 1999; Kay et al. 2008) was fitted at "
-            f"{describe_lags(fit, params.durations)}{top}; {describe_effects(fit)}."
-        )
+        return f"{_fitted(params, describe_lags(fit, params.durations))}; {describe_effects(fit)}."
+
+    def outline(self, params: FirParams) -> str:
+        return f"{_fitted(params, planned_lags(params.window, params.step))}."
 
     def publish_more(self, params: FirParams, job: Job, fit: Fit, voxels: Voxels, errors: Errors | None) -> None:
         publish_responses(job, fit, voxels, errors, unit_of(params.scale))
@@ -61,3 +61,8 @@ class Fir(FitStep[FirParams]):
             )
         if params.top_conditions and params.top_conditions < len(fit.design.conditions):
             job.find("result", "note", "Its conditions were chosen from the data, so this fit gives no p values.")
+
+
+def _fitted(params: FirParams, lags: str) -> str:
+    top = f", keeping each voxel's {params.top_conditions} best conditions" if params.top_conditions else ""
+    return f"A finite impulse response model (Dale 1999; Kay et al. 2008) was fitted at {lags}{top}"

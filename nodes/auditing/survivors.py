@@ -54,12 +54,12 @@ def publish_survivors(job: Job, params: ThresholdParams, voxels: Voxels, found: 
 def _cluster_table(clusters: list[Cluster], found: Thresholded, voxels: Voxels) -> tuple[list[str], list[list[Any]]]:
     """Without a lattice, each region or vertex is its own cluster."""
     case, lattice, rows = found.case, found.case.scans.lattice, []
-    flat = np.flatnonzero(voxels.mask)
+    flat, voxel_mm3 = np.flatnonzero(voxels.mask), abs(np.linalg.det(lattice.affine[:3, :3])) if lattice else 0
     for number, cluster in enumerate(clusters, 1):
         peak, size = cluster.peak, len(cluster.voxels)
         if lattice:
             mm = lattice.affine[:3] @ [*lattice.indices[peak], 1]
-            place: list[Any] = [round(size * abs(np.linalg.det(lattice.affine[:3, :3]))), *mm.round(2).tolist()]
+            place: list[Any] = [round(size * voxel_mm3), *mm.round(2).tolist()]
         else:
             place = [place_name(voxels.space, flat[peak])]
         values = [case.z[peak], case.p[peak], found.corrected[peak]]

@@ -111,14 +111,16 @@ def test_a_fit_that_only_an_audit_uses_is_in_the_methods(tmp_path):
         "denoise": {"n_components": 1},
         "glm": {"hrf": "glover", "noise": "ar1"},
         "separable": {"from": "input", "window": 12, "noise": "white"},
-        "null_audit": {"from": ["glm", "separable"], "designs": "random_events", "n_designs": 1},
+        "fir": {"from": "input", "window": 8, "step": 4},
+        "null_audit": {"from": ["glm", "separable", "fir"], "designs": "random_events", "n_designs": 1},
     }
     folder = analyse(tmp_path, [shared(tmp_path, "rest", 3, task=False)], steps, **ONE_JOB).folder
     page = one(folder, "sub-01.html").read_text()
     assert "the response of Glover (1999) [glm]" in page and "with an AR(1) model" in page
     assert "fitted at lags up to 12 s in steps of one TR" in page and "taken to be white [separable]" in page
     assert "Legendre polynomials" in page and "task-unrelated voxels were nuisance regressors" in page
-    assert "The false-positive rates of glm, separable were measured" in page
+    assert "fitted at lags up to 8 s in steps of 4 s [fir]" in page
+    assert "The false-positive rates of glm, separable, fir were measured" in page
 
 
 def test_a_seed_map_that_was_not_denoised_is_audited_without_components(tmp_path):

@@ -42,6 +42,7 @@ def results(tmp_path_factory):
         "correlation": {"confounds": "csf"},
         "fir": QUICK,
         "separable": QUICK,
+        "nonlinear": {"shape": "beta", "noise": "white", "max_iterations": 1},
         "highpass": {"use": "drift", "basis": "highpass"},
         "glm": {"noise": "ar1", "jackknife": 0},
         "slice_timing": {"from": "input", "method": "model"},
@@ -71,6 +72,7 @@ def test_averages_and_components_are_of_the_denoised_series(results):
         "effects are the mean response from 4 to 6 s",
         "one response to the onset was fitted to them all",
         "amplitudes stand in for durations",
+        "heights stand in for durations",
     ],
 )
 def test_the_report_says_what_ran(results, said):
