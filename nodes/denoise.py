@@ -12,6 +12,7 @@ from .core.blocks import Map, Panel, Plot, Trace
 from .core.job import Job, Voxels
 from .core.params import Applies, Params
 from .core.scans import SCANS, component_columns, load_scans
+from .core.sentences import describe_components
 from .core.step import Step
 
 
@@ -57,11 +58,8 @@ def _explain(job: Job, denoiser: Denoiser, found: Components) -> None:
         )
     job.record.figures["Noise components"] = found.n
     if found.n:
-        how = ", their number chosen by cross-validation" * (denoiser.n is None)
-        job.describe(
-            f"In each run, {found.n} principal components of {n_pooled:,} task-unrelated voxels were nuisance "
-            f"regressors{how} (Kay et al. 2013)."
-        )
+        components = f"{found.n} principal components of {n_pooled:,} task-unrelated voxels"
+        describe_components(job, components, denoiser.n is None)
     elif denoiser.n is None:
         why = "none improved prediction" if len(found.r2_cv) > 1 else "there are too few responsive or unrelated voxels"
         job.find("model", "note", f"No noise components were used: {why}.")

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from ..arrays import Array
+from ..thresholds.base import each_run
 from .tally import Tally
 
 Verdict = Literal["valid", "conservative", "uncertain", "liberal"]
@@ -71,7 +72,7 @@ def _over_designs(tally: Tally, values: Array, most: float) -> Rate:
 def _over_runs(tally: Tally, values: Array, most: float) -> Rate:
     """The wider of the interval over designs and, if there are several runs, Student's over them."""
     rate = _over_designs(tally, values, most)
-    variance, n = _jackknife_variance(values, (runs.split("+") for runs in tally.run))
+    variance, n = _jackknife_variance(values, (sorted(each_run(runs)) for runs in tally.run))
     if n < 2:
         return rate
     reach = float(-scipy.special.stdtrit(n - 1, _TAIL) * np.sqrt(variance))

@@ -15,7 +15,7 @@ from ..noise.white import White
 from ..parallel import thread_map
 from .contrasts import Contrast
 from .design import Design
-from .inference import Test
+from .inference import Hypothesis, Test
 from .scans import Scans
 from .statistics import Voxels, columns, filling, voxel_blocks
 
@@ -130,10 +130,14 @@ class Fit:
         """(conditions, voxels): the number per condition that t contrasts compare."""
         return self.design.basis.effect @ self.coefficients
 
+    def hypotheses(self, contrasts: Mapping[str, Contrast]) -> dict[str, Hypothesis]:
+        """Of the contrasts that the model has a test for."""
+        found = {name: self.model.hypothesis(self.design, contrast) for name, contrast in contrasts.items()}
+        return {name: hypothesis for name, hypothesis in found.items() if hypothesis is not None}
+
     def raw_tests(self, contrasts: Mapping[str, Contrast]) -> dict[str, Test]:
         """The tests that the model has, with effects in the units of the scans."""
-        hypotheses = {name: self.model.hypothesis(self.design, contrast) for name, contrast in contrasts.items()}
-        valid = {name: hypothesis for name, hypothesis in hypotheses.items() if hypothesis is not None}
+        valid = self.hypotheses(contrasts)
         tests = dict(zip(valid, self.weighted.test(list(valid.values())), strict=True))
         for name, test in tests.items():
             if contrasts[name].kind == "t" and test.effect is None:

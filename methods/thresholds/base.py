@@ -52,6 +52,11 @@ class Case:
         return self.fits[0]
 
 
+def each_run(runs: str) -> set[str]:
+    """The runs that a `Case.runs` stands for."""
+    return set(runs.split("+"))
+
+
 class Rule(Protocol):
     def corrected(self, case: Case, rng: np.random.Generator) -> Array:
         """Per voxel, the least alpha at which it survives."""

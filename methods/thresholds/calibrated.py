@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from .base import Case, monte_carlo_p
+from .base import Case, each_run, monte_carlo_p
 
 
 def extremity(p: Array) -> Array:
@@ -24,7 +24,7 @@ class Calibrated:
 
     def independent_of(self, runs: str) -> Array:
         """The null maps that came from none of `runs`."""
-        return np.array([set(runs.split("+")).isdisjoint(own.split("+")) for own in self.runs])
+        return np.array([each_run(runs).isdisjoint(each_run(own)) for own in self.runs])
 
     def peaks_for(self, case: Case) -> Array:
         """As far as there are any: those from other runs, of the same family, and of the same kind."""

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...methods.audit.tally import Tally, pooled
+from ...methods.thresholds.base import each_run
 from ..core.job import Job
 from ..core.params import NoParams
 from ..core.step import Step
@@ -44,4 +45,4 @@ def over_subjects(job: Job) -> list[Audited]:
 
 def _trials(tally: Tally) -> list[set[tuple[str, str]]]:
     """Per map, its family with each of its runs. Subjects may group the same null runs in different ways."""
-    return [{(family, run) for run in runs.split("+")} for family, runs in zip(tally.family, tally.run, strict=True)]
+    return [{(family, run) for run in each_run(runs)} for family, runs in zip(tally.family, tally.run, strict=True)]

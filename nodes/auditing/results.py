@@ -11,6 +11,7 @@ import numpy as np
 from ...methods.audit import rates
 from ...methods.audit.significance import binomial_p, overdispersion, signed_rank_p, variance_ratio
 from ...methods.audit.tally import MAP_ALPHA, Tally
+from ...methods.thresholds.base import each_run
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class Audited:
 
 def distinct_runs(tally: Tally) -> int:
     """How many null runs the maps come from, whether they were fitted alone or together."""
-    return len({run for together in tally.run for run in together.split("+")})
+    return len({run for together in tally.run for run in each_run(together)})
 
 
 def first_kind(tally: Tally) -> Tally:

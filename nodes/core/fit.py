@@ -136,8 +136,7 @@ def _runs_counted(
 
 
 def _warn_of_start(job: Job, fit: Fit, contrasts: Mapping[str, Contrast]) -> None:
-    hypotheses = {name: found for name, how in contrasts.items() if (found := fit.model.hypothesis(fit.design, how))}
-    if names := resting_on_start(hypotheses, fit.design, fit.scans.runs):
+    if names := resting_on_start(fit.hypotheses(contrasts), fit.design, fit.scans.runs):
         job.warn(
             f"The events are so evenly spaced that the tests of {listed(names)} rest largely on the first "
             f"{SETTLING_SECONDS:g} s of each run, where an unsettled signal passes for a response. Rely on differences "

@@ -12,6 +12,7 @@ from .fit import FitParams
 from .job import Job, Voxels
 from .params import Positive
 from .preview import Preview
+from .sentences import effect_at_lags
 
 
 class LagParams(FitParams):
@@ -49,9 +50,7 @@ def describe_lags(fit: Fit, follows_durations: bool) -> str:
 
 
 def describe_effects(fit: Fit) -> str:
-    first, last = fit.design.basis.lags[fit.design.basis.effect > 0][[0, -1]]
-    when = f"mean response from {first:g} to {last:g} s" if first < last else f"response at {first:g} s"
-    return f"effects are the {when}"
+    return f"effects are the {effect_at_lags(fit.design.basis)}"
 
 
 def publish_responses(job: Job, fit: Fit, voxels: Voxels, errors: Errors | None, unit: str) -> None:

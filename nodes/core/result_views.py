@@ -16,6 +16,7 @@ from .blocks import Map, Table, TimeAxis, Viewer
 from .details import DETAIL_BYTES, DETAILS, VoxelDetails
 from .job import Job, Voxels
 from .place_views import MOST_CLUSTERS, cluster_table, count_passing, strongest
+from .sentences import effect_at_lags
 from .voxel_views import SHOWN_P, Passing
 
 _ALPHA = 0.05
@@ -69,9 +70,7 @@ def _meaning(basis: Basis) -> str:
     """What a condition's effect is, as it can be read off the curve that a click shows."""
     if not np.array_equal(basis.curves, np.eye(len(basis.lags))):
         return "the peak of the assumed response to one event"
-    first, last = basis.lags[np.flatnonzero(basis.effect)[[0, -1]]]
-    when = f"response at {first:g} s" if first == last else f"mean response from {first:g} to {last:g} s"
-    return f"the {when} after one event's onset"
+    return f"the {effect_at_lags(basis)} after one event's onset"
 
 
 def _largest_effect(fit: Fit, contrast: Contrast) -> Array:

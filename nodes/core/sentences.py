@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from ...methods.drift import DEFAULT_CUTOFF_HZ, Drift
 from ...methods.errors import listed
+from ...methods.fitting.design import Basis
 from ...methods.timing import Timing
 from .job import Job
 from .model import ModelParams
@@ -32,9 +33,8 @@ def describe_audited(job: Job, params: ModelParams, outline: str) -> None:
     job.describe(outline)
     _describe_nuisance(job, params)
     if (denoise := denoising(job.inputs)) and denoise["n"] != 0:
-        number = f"up to {denoise['n'] or denoise['most']} principal components"
-        how = ", their number chosen by cross-validation" * (denoise["n"] is None)
-        job.describe(f"In each run, {number} of task-unrelated voxels were nuisance regressors{how} (Kay et al. 2013).")
+        components = f"up to {denoise['n'] or denoise['most']} principal components of task-unrelated voxels"
+        describe_components(job, components, denoise["n"] is None)
     if noise := getattr(params, "noise", None):
         job.describe(noise_sentence(noise))
 
@@ -43,6 +43,18 @@ def planned_lags(window: float | None, step: float | None) -> str:
     """The lags of a response, where there is no design to count them in."""
     last = "20 s (or 16 s past the median event's end, if later)" if window is None else f"{window:g} s"
     return f"lags up to {last} in steps of {f'{step:g} s' if step else 'one TR'}"
+
+
+def effect_at_lags(basis: Basis) -> str:
+    """What an effect is, for a response that is estimated at lags."""
+    first, last = basis.lags[basis.effect > 0][[0, -1]]
+    return f"mean response from {first:g} to {last:g} s" if first < last else f"response at {first:g} s"
+
+
+def describe_components(job: Job, components: str, chosen: bool) -> None:
+    """`components` says how many were taken, and of what."""
+    how = ", their number chosen by cross-validation" * chosen
+    job.describe(f"In each run, {components} were nuisance regressors{how} (Kay et al. 2013).")
 
 
 def _describe_nuisance(job: Job, params: ModelParams) -> None:
